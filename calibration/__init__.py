@@ -1,0 +1,1 @@
+"""Probe patterns, acquisition, fitting and diagnosis."""

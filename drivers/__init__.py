@@ -1,0 +1,1 @@
+"""Drivers for surfaces, VNAs and measurement files."""

@@ -1,0 +1,1 @@
+"""Measurement files, as labs save them."""

@@ -1,0 +1,1 @@
+"""The simulated bench: hidden physics behind emulated devices. It imports no driver."""

@@ -1,0 +1,1 @@
+"""The application: bench files, the control loop, run folders, reports and studies."""

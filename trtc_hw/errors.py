@@ -1,0 +1,13 @@
+"""The errors that trtc-hw raises on purpose."""
+
+
+class TrtcError(Exception):
+    """Base of every deliberate error. The message names the cause and stands alone."""
+
+
+class InputError(TrtcError, ValueError):
+    """A bad argument, file or setting. The command line exits with status 2."""
+
+
+class DeviceError(TrtcError):
+    """A device is missing, silent or misbehaving. The command line exits with status 3."""

@@ -1,0 +1,61 @@
+"""Rates in bit/s/Hz: of ideal weights, and of what a table of codes delivers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Each user's SINR and rate, and each group's rate, which is that of its worst user."""
+
+    sinr: FloatArray
+    user: FloatArray
+    group: FloatArray
+
+    @property
+    def sum_rate(self) -> float:
+        return float(self.group.sum())
+
+
+def weight_rates(problem: Problem, weights: ComplexArray) -> Rates:
+    """The rates of N x G `weights`, radiated exactly."""
+    return _rates_of_gains(problem.channels @ weights, problem.groups, problem.noise_w)
+
+
+def delivered_rates(
+    received: ComplexArray, symbols: ComplexArray, groups: IntArray, noise_w: FloatArray
+) -> Rates:
+    """The rates when users get `received` (K x frames, in root watts) for `symbols` (G x frames).
+
+    Each user's values are regressed on the symbols. The own-group gain is signal, the other gains
+    are interference, and what no gain explains is added to the noise.
+    """
+    gains = np.linalg.lstsq(symbols.T, received.T, rcond=None)[0].T
+    distortion_w = np.mean(np.abs(received - gains @ symbols) ** 2, axis=1)
+    return _rates_of_gains(gains, groups, noise_w + distortion_w)
+
+
+def turn_rates(received: ComplexArray, groups: IntArray, noise_w: FloatArray) -> Rates:
+    """The rates when groups take equal turns, and users get `received[k, g]` in group g's turn."""
+    sinr = np.abs(received[np.arange(groups.size), groups]) ** 2 / noise_w
+    return rates_of_sinr(sinr, groups, time_share=1 / received.shape[1])
+
+
+def rates_of_sinr(sinr: FloatArray, groups: IntArray, time_share: float = 1.0) -> Rates:
+    user = time_share * np.log1p(sinr) / np.log(2)
+    group = np.full(groups.max() + 1, np.inf)
+    np.minimum.at(group, groups, user)
+    return Rates(sinr, user, group)
+
+
+def _rates_of_gains(gains: ComplexArray, groups: IntArray, noise_w: FloatArray) -> Rates:
+    power_w = np.abs(gains) ** 2
+    own = np.arange(groups.size), groups
+    signal_w = power_w[own]
+    # Zeroing, not subtracting, keeps deep nulls exact beside a strong signal.
+    power_w[own] = 0
+    return rates_of_sinr(signal_w / (power_w.sum(axis=1) + noise_w), groups)
