@@ -1,0 +1,27 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass
+
+from trtc_hw.arrays import ComplexArray, FloatArray
+
+SETTLED = "the sum rate settled within the tolerance"
+OUT_OF_ITERATIONS = "stopped at max_iterations, before the sum rate settled"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Feasible N x G `weights` in root watts, and their `sum_rate` in bit/s/Hz.
+
+    `history` holds the start's sum rate, then the best so far after each of the `iterations`.
+    `message` says why the method stopped. `rank_gap`, for the penalty method only, is the share
+    of the last lifted matrix's trace that lies outside rank one.
+    """
+
+    weights: ComplexArray
+    sum_rate: float
+    history: FloatArray
+    method: str
+    converged: bool
+    iterations: int
+    message: str
+    rank_gap: float | None = None
