@@ -1,0 +1,74 @@
+"""The description of a simulated bench. A seed turns it into one hidden world."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from trtc_hw.cell import Cell
+from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
+from trtc_hw.units import wavelength_m
+
+Point = tuple[float, float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scene:
+    """User k is on VNA port k + 2, and the feed on port 1. docs/simulator.md has the model."""
+
+    rows: int = 4
+    columns: int = 4
+    frequency_hz: float = 5.5e9
+    cell: Cell = field(default_factory=Cell.ideal)
+    users: int = 4
+    user_positions_m: tuple[Point, ...] | None = None  # None: drawn, 3 to 6 m away
+    channel: Literal["rician", "line_of_sight"] = "rician"
+    seed: int = 0
+
+    state_loss_db: float = 1.5  # the mean; each state has its own
+    state_phase_error_deg: float = 8.0  # RMS, shared by all cells
+    spread_db: float = 0.3  # RMS, from cell to cell
+    spread_deg: float = 4.0
+    leakage_db: float = -20.0  # around the panel, relative to a random pattern's power
+    vna_noise_dbm_per_hz: float = -135.0
+
+    # Physics that the calibration does not assume. All of it is off by default.
+    coupling_db: float = -math.inf  # to each of a cell's four neighbours
+    drift_deg_per_s: float = 0.0
+    drift_db_per_s: float = 0.0
+    stuck_cells: tuple[int, ...] = ()
+    settling_s: float = 0.0  # the time constant of a change of pattern
+
+    def __post_init__(self) -> None:
+        for name in ("rows", "columns", "users", "frequency_hz"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} must be above zero, not {getattr(self, name)}")
+        for name in ("seed", "settling_s"):
+            if not getattr(self, name) >= 0:
+                raise InputError(f"{name} must not be negative, but is {getattr(self, name)}")
+        check_limit("elements", self.elements, MAX_ELEMENTS)
+        check_limit("users", self.users, MAX_USERS)
+        if self.channel not in ("rician", "line_of_sight"):
+            raise InputError(f"channel must be rician or line_of_sight, not {self.channel!r}")
+        if not self.coupling_db < 0:
+            raise InputError(f"coupling_db must be below 0 dB, not {self.coupling_db}")
+        if any(not 0 <= cell < self.elements for cell in self.stuck_cells):
+            raise InputError(f"stuck cells must be elements 0 to {self.elements - 1}")
+        positions_m = self.user_positions_m
+        if positions_m is not None and len(positions_m) != self.users:
+            raise InputError(f"there are {self.users} users, but {len(positions_m)} positions")
+        if any(len(point) != 3 or not point[2] > 0 for point in positions_m or ()):
+            raise InputError("a user's position is x, y, z in metres, with z above zero")
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def pitch_m(self) -> float:
+        return wavelength_m(self.frequency_hz) / 2
+
+    @property
+    def feed_position_m(self) -> Point:
+        """On the axis, behind the panel by 0.8 of its longer side."""
+        return 0.0, 0.0, -0.8 * max(self.rows, self.columns) * self.pitch_m
