@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import select
 import socket
 import tempfile
@@ -36,6 +37,7 @@ class SerialLink:
     ) -> None:
         self.name = f"{'VNA' if device == 'vna' else device} at {port}"
         self._device = device
+        self._baud = baud
         self._trace = trace
         self._buffer = bytearray()
         self._lock = _lock_port(port, self.name)
@@ -62,6 +64,20 @@ class SerialLink:
         """Bytes that have been received and not yet returned by a read."""
         return bytes(self._buffer)
 
+    @property
+    def has_modem_lines(self) -> bool:
+        """Whether opening the port may have pulled DTR, which restarts many boards."""
+        if self._socket is not None:
+            return False
+        try:
+            return self._port.dsr is not None
+        except OSError:
+            return False  # a pty
+
+    def wire_time_s(self, byte_count: int) -> float:
+        """How long so many bytes take at 8N1. A socket's baud rate is unknown, and counts as 0."""
+        return 0.0 if self._socket is not None else 10 * byte_count / self._baud
+
     def write(self, data: bytes) -> None:
         self._check_open()
         self._record("sent", data)
@@ -76,6 +92,13 @@ class SerialLink:
             if not self._receive_before(deadline):
                 return None
         return self._take(end + len(terminator))
+
+    def read_match(self, end: re.Pattern[bytes], deadline: float) -> bytes | None:
+        """The bytes up to and including the next match of `end`."""
+        while not (match := end.search(self._buffer)):
+            if not self._receive_before(deadline):
+                return None
+        return self._take(match.end())
 
     def read_exactly(self, count: int, deadline: float) -> bytes | None:
         while len(self._buffer) < count:

@@ -1,0 +1,62 @@
+"""The driver for the OpenSourceRIS board: 256 one-bit cells, static patterns only."""
+
+import re
+import time
+
+from trtc_hw.arrays import IntArray
+from trtc_hw.drivers.surface.base import Patience, StaticSurface
+from trtc_hw.drivers.surface.wiring import pack
+
+LINES = 256
+_LINE_END = re.compile(b"\n")
+_BANNER = re.compile(b"OPEN SOURCE RIS|#READY")
+_SERIAL_NUMBER = b"#SERNO:"
+_LONGEST_LINE = 68
+
+
+class OpenSourceRisSurface(StaticSurface):
+    """The protocol has no checksum and no numbering, so each pattern is also read back."""
+
+    _heard = b""
+
+    def _handshake(self) -> str:
+        connection = self._connection
+        patience = connection.patience.while_booting(connection.boot_timeout_s)
+        for _ in range(patience.attempts):
+            # The first LF ends whatever an earlier program left half sent.
+            line = self._ask("?SerialNo", b"\n?SerialNo\n", _SERIAL_NUMBER, patience, urgent=True)
+            if line is not None:
+                number = line[len(_SERIAL_NUMBER) :].strip().decode("ascii", "replace")
+                return f"OpenSourceRIS, serial number {number}"
+        raise connection.unanswered("?SerialNo", patience, self._heard)
+
+    def _latch(self, bits: IntArray, *, urgent: bool) -> None:
+        connection = self._connection
+        patience = connection.patience.hurried() if urgent else connection.patience
+        digits = pack(bits).hex().upper().encode()
+        self._heard = b""
+        for _ in range(patience.attempts):
+            command = "!0x (set pattern)"
+            if self._ask(command, b"!0x" + digits + b"\n", b"#OK", patience, urgent):
+                command = "?Pattern with the pattern that was set"
+                if self._ask("?Pattern", b"?Pattern\n", b"#0X" + digits, patience, urgent):
+                    return
+        raise connection.unanswered(command, patience, self._heard)
+
+    def _ask(
+        self, command: str, request: bytes, wanted: bytes, patience: Patience, urgent: bool
+    ) -> bytes | None:
+        """Send once, and return the reply from where it holds `wanted`, or None in time."""
+        connection = self._connection
+        connection.send(command, request)
+        wire_s = connection.link.wire_time_s(len(request) + _LONGEST_LINE)
+        deadline = time.monotonic() + patience.timeout_s + wire_s
+        while line := connection.receive(command, _LINE_END, deadline):
+            if _BANNER.search(line.upper()) and not urgent:
+                # The rest of the banner must not be taken for a second restart.
+                connection.link.discard_input(quiet_s=0.05)
+                raise connection.restarted(command)
+            if (start := line.upper().find(wanted)) >= 0:
+                return line[start:]
+            self._heard = line
+        return None

@@ -1,0 +1,83 @@
+"""The OpenSourceRIS controller, after the firmware in mheinri/OpenSourceRIS."""
+
+import re
+
+import numpy as np
+
+from trtc_hw.sim.emulator import Latch, Reply
+
+_SET_PATTERN = re.compile(b"!0X([0-9A-F]{64})")
+_BUFFER_BYTES = 128
+
+
+class OpenSourceRis:
+    """With `banner_on_connect` the board restarts as a host connects; else it started long ago.
+
+    It ignores its first `deaf_bytes` after a restart, as a board does until its banner has ended.
+    Its replies have no free text, so nothing in them marks it as simulated.
+    """
+
+    def __init__(
+        self,
+        latch: Latch,
+        *,
+        banner_on_connect: bool = True,
+        serial_number: int = 0,
+        deaf_bytes: int = 0,
+    ) -> None:
+        self._latch = latch
+        self._banner_on_connect = banner_on_connect
+        self._serial_number = serial_number
+        self._deaf_bytes = deaf_bytes
+        self._deaf_for = 0
+        self._digits = b"0" * 64
+        self._pending = bytearray()
+
+    def reset(self) -> list[Reply]:
+        self._pending.clear()
+        self._deaf_for = self._deaf_bytes
+        self._set(b"0" * 64)
+        banner = (
+            f"\nOpen Source RIS\nFirmware version: 1.0\nSerial no.: {self._serial_number}\n"
+            "Row count: 16\nColumn count: 16\n\n#READY!\n"
+        )
+        return [Reply(banner.encode())]
+
+    def connect(self) -> list[Reply]:
+        # A board that does not restart cannot tell that a host has come, and keeps its buffer.
+        return self.reset() if self._banner_on_connect else []
+
+    def receive(self, data: bytes) -> list[Reply]:
+        replies: list[Reply] = []
+        for byte in data.upper():
+            if self._deaf_for:
+                self._deaf_for -= 1
+            elif byte in b"!?":
+                # A second start clears the buffer, and is itself lost.
+                self._pending = bytearray() if self._pending else bytearray([byte])
+            elif byte == ord("\n"):
+                line, self._pending = bytes(self._pending), bytearray()
+                replies += self._answer(line)
+            elif byte <= ord(" ") or byte > ord("~") or len(self._pending) > _BUFFER_BYTES:
+                self._pending.clear()
+            elif self._pending:
+                self._pending.append(byte)
+        return replies
+
+    def _answer(self, line: bytes) -> list[Reply]:
+        if match := _SET_PATTERN.fullmatch(line):
+            self._set(match[1])
+            return [Reply(b"#OK\n")]
+        if line == b"!RESET":
+            return self.reset()
+        answers = {
+            b"?PATTERN": b"#0X" + self._digits,
+            b"?SERIALNO": b"#SerNo:%4d" % self._serial_number,
+            b"?VEXT": b"#09.14 V",
+        }
+        return [Reply(answers[line] + b"\n")] if line in answers else []
+
+    def _set(self, digits: bytes) -> None:
+        self._digits = digits
+        pattern = np.frombuffer(bytes.fromhex(digits.decode()), np.uint8)
+        self._latch(np.unpackbits(pattern).astype(np.int8))
