@@ -1,0 +1,85 @@
+"""Static mapping, for controllers without time modulation."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trtc_hw.arrays import ComplexArray, IntArray
+from trtc_hw.cell import Cell
+from trtc_hw.mapping.codes import STATIC, Codes, leakage_array, predict, rated_codes, state_fields
+from trtc_hw.mapping.polygons import largest_sum
+from trtc_hw.problem import Problem
+
+STARTS = 128
+ALIGNMENT_ROUNDS = 40
+TABU_STEPS = 200
+WORK = 30_000_000  # fields that the tabu search of one group may read
+
+
+def map_static(
+    problem: Problem,
+    cell: Cell | None = None,
+    *,
+    responses: ArrayLike | None = None,
+    leakage: ArrayLike | None = None,
+) -> Codes:
+    """One pattern for each group, for the highest SNR of its weakest user. Groups take turns.
+
+    For a group of one, the pattern is the exact optimum. `leakage` (K, in root watts) is what each
+    user gets whatever the pattern. `cell` and `responses` are as for `map_weights`.
+    """
+    cell = Cell.ideal() if cell is None else cell
+    fields = state_fields(problem, cell, 1, responses)
+    leaked = leakage_array(problem, leakage)
+    noise = np.sqrt(problem.noise_w)
+    live = np.flatnonzero(np.any(fields != fields[:, :, :1], axis=(0, 2)))
+    states = np.zeros((problem.group_count, problem.element_count, 1), int)
+    resting = (leaked + fields[:, :, 0].sum(axis=1)) / noise
+    changes = (fields - fields[:, :, :1])[:, live] / noise[:, None, None]
+    for group in range(problem.group_count if live.size else 0):
+        members = problem.groups == group
+        states[group, live, 0] = _best_pattern(changes[members], resting[members])
+    received = leaked[:, None] + predict(fields, states)
+    symbols = np.eye(problem.group_count, dtype=complex)
+    return rated_codes(problem, cell, STATIC, states, symbols, received)
+
+
+def _best_pattern(fields: ComplexArray, offsets: ComplexArray) -> IntArray:
+    if len(fields) == 1:
+        return largest_sum(fields[0], offsets[0])
+    from trtc_hw.mapping.kernels import tabu_search  # late, since it loads numba
+
+    patterns, received = _aligned_patterns(fields, offsets)
+    by_element = np.ascontiguousarray(fields.transpose(1, 2, 0))
+    searched = min(len(patterns), max(2, WORK // (TABU_STEPS * fields.size)))
+    powers = [
+        tabu_search(by_element, received[i], patterns[i], TABU_STEPS) for i in range(searched)
+    ]
+    return np.asarray(patterns[np.argmax(powers)])
+
+
+def _aligned_patterns(fields: ComplexArray, offsets: ComplexArray) -> tuple[IntArray, ComplexArray]:
+    """Good starts (starts x N), best first, and what each gives the users (starts x K).
+
+    Each start draws a phase for each user, and takes the pattern that adds most along those
+    phases. The phases then follow the result, and weak users gain weight.
+    """
+    users, elements, states = fields.shape
+    starts = min(STARTS, max(4, WORK // (10 * fields.size)))
+    flat = fields.reshape(users, -1)
+    reach = np.abs(fields - fields.mean(axis=2, keepdims=True)).max(axis=2).sum(axis=1)
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((starts, users)))
+    pulls = phases / np.where(reach > 0, reach, np.inf)
+    best_patterns = np.zeros((starts, elements), int)
+    best_received = np.tile(offsets, (starts, 1))
+    for turn in range(ALIGNMENT_ROUNDS):
+        patterns = (pulls.conj() @ flat).real.reshape(starts, elements, states).argmax(axis=2)
+        received = (
+            offsets + (patterns[:, :, None] == np.arange(states)).reshape(starts, -1) @ flat.T
+        )
+        levels = np.abs(received) + 1e-30
+        better = (levels.min(axis=1) > np.abs(best_received).min(axis=1)) | (turn == 0)
+        best_patterns[better], best_received[better] = patterns[better], received[better]
+        weights = np.abs(pulls) * (levels.min(axis=1, keepdims=True) / levels) ** 0.3
+        pulls = received / levels * weights / (weights.max(axis=1, keepdims=True) + 1e-300)
+    order = np.argsort(-np.abs(best_received).min(axis=1), kind="stable")
+    return best_patterns[order], best_received[order]
