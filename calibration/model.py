@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
+from trtc_hw.cell import Cell
+from trtc_hw.errors import InputError
 
 # "measured": from complex readings. From power readings, each user's common phase is arbitrary,
 # and the fit is "ambiguous" (it may be the conjugate of the truth) until it is "resolved".
@@ -18,7 +21,8 @@ class Calibration:
 
     A tile is a set of elements that switch together; most often each element is its own. Only
     differences between states can be measured, so a tile's responses sum to zero over its states,
-    and the rest is in `leakage`.
+    and the rest is in `leakage`. Phase and gain are those at the end of the run. What the readings
+    could not show is NaN.
     """
 
     responses: ComplexArray  # users x tiles x states
@@ -31,9 +35,74 @@ class Calibration:
     holdout_error_db: FloatArray  # users: error power over reading power, on held-out patterns
     drift_deg: FloatArray  # users: the span of phase drift that was taken out
     phase: Phase
+    drift_db: FloatArray  # users: the span of gain drift that was taken out
+    settling_share: FloatArray  # users: the share of a reading that is of the pattern before
+    settling_std: FloatArray  # users: the standard error of that share
+    misfit_std: FloatArray  # users: what the model misses beyond noise; 0 unless it is significant
 
     def predict(self, patterns: IntArray) -> ComplexArray:
         """The readings (patterns x users) of patterns of tile states (patterns x tiles)."""
         states = range(self.responses.shape[2])
         added = sum((patterns == state) @ self.responses[:, :, state].T for state in states)
         return np.asarray(self.leakage + added)
+
+
+def channels_of(calibration: Calibration, cell: Cell) -> ComplexArray:
+    """The least-squares h (users x tiles) of `responses[k, t] = h[k, t] * transmission`."""
+    shape = centred_transmission(cell, calibration.responses.shape[2])
+    return np.asarray(calibration.responses @ shape.conj() / np.vdot(shape, shape).real)
+
+
+def centred_transmission(cell: Cell, state_count: int) -> ComplexArray:
+    """The part of the cell's transmission that differs between its states."""
+    if cell.state_count != state_count:
+        raise InputError(
+            f"the cell has {cell.state_count} states, but the calibration has {state_count}"
+        )
+    return np.asarray(cell.transmission - cell.transmission.mean())
+
+
+def surface_power(calibration: Calibration) -> FloatArray:
+    """Each user's mean power from the tiles over random patterns, less the share of fit error."""
+    power = np.abs(calibration.responses) ** 2 - np.nan_to_num(calibration.response_std) ** 2
+    return np.asarray(np.maximum(power.mean(axis=2).sum(axis=1), 0))
+
+
+def tile_map(rows: int, columns: int, tile_rows: int, tile_columns: int) -> IntArray:
+    """The tile of each element, both counted row by row. The last tiles may be smaller.
+
+    Control by columns is `tile_rows=rows, tile_columns=1`.
+    """
+    if not (1 <= tile_rows <= rows and 1 <= tile_columns <= columns):
+        raise InputError(
+            f"a tile of {tile_rows} x {tile_columns} does not fit a panel of {rows} x {columns}"
+        )
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    return np.asarray(row // tile_rows * -(-columns // tile_columns) + column // tile_columns)
+
+
+def checked_tiles(tiles: ArrayLike | None, tile_count: int) -> IntArray:
+    """The tile of each element; without `tiles`, each element is its own."""
+    checked = int_array("tiles", np.arange(tile_count) if tiles is None else tiles, ndim=1)
+    if not np.array_equal(np.unique(checked), np.arange(tile_count)):
+        raise InputError(f"tiles must name every tile from 0 to {tile_count - 1}, and no other")
+    return checked
+
+
+def checked_patterns(patterns: ArrayLike, state_count: int) -> IntArray:
+    checked = int_array("patterns", patterns, ndim=2)
+    if checked.size == 0:
+        raise InputError("there are no patterns")
+    if checked.min() < 0 or checked.max() >= state_count:
+        raise InputError(
+            f"patterns must hold states from 0 to {state_count - 1}, "
+            f"but they run from {checked.min()} to {checked.max()}"
+        )
+    return checked
+
+
+def check_reading_count(readings: ComplexArray | FloatArray, pattern_count: int) -> None:
+    if len(readings) != pattern_count:
+        raise InputError(f"there are {pattern_count} patterns, but {len(readings)} readings")
+    if readings.size == 0:
+        raise InputError(f"the readings are empty: their shape is {readings.shape}")
