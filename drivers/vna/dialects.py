@@ -1,0 +1,146 @@
+"""The SCPI dialects, as tables for the one driver in scpi.py.
+
+Each string is one message. In a list of commands, `*OPC?` is awaited. A setting is a header:
+the driver appends the value to set it, and a question mark to read it back.
+"""
+
+import re
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    identity: str  # a pattern for the start of "maker,model"
+    prepare: tuple[str, ...]  # data format and trigger
+    ports: int = 99  # the most that any model has; the instrument refuses those that it lacks
+    long_parameter: str = "S{}_{}"  # the name of a parameter with a port above 9
+
+    # Traces. The templates may use {name}, {number} (from 1) and {parameter}.
+    catalogue: str | None = None  # lists "name,parameter,..." where a name cannot be redefined
+    trace_count: str | None = None
+    define: tuple[str, ...] = ()
+    show: str | None = None  # puts a trace on the screen; it does not matter if that fails
+    select: tuple[str, ...] = ()
+    data: str
+
+    # Settings.
+    linear: tuple[str, ...] = ("SENS1:SWE:TYPE LIN",)
+    cw: tuple[str, ...] = ()  # selects a CW sweep; without one, a span of zero serves
+    cw_frequency: str = "SENS1:FREQ:CW"
+    start: str = "SENS1:FREQ:STAR"
+    stop: str = "SENS1:FREQ:STOP"
+    points: str = "SENS1:SWE:POIN"
+    min_points: int = 1
+    power: str = "SOUR:POW"
+    bandwidth: str = "SENS1:BWID"
+    bandwidths_hz: tuple[int, ...] = ()  # the only values allowed, if there is such a list
+    averages: str = "SENS1:AVER:COUN"
+    averaging_on: tuple[str, ...] = ("SENS1:AVER:STAT 1",)  # may use {averages}
+    averaging_off: tuple[str, ...] = ("SENS1:AVER:STAT 0",)
+    rf_on: tuple[str, ...] = ("OUTP 1",)
+    rf_off: str | None = "OUTP 0"
+
+    # One reading.
+    restart_averaging: tuple[str, ...] = ("SENS1:AVER:CLE",)
+    trigger: tuple[str, ...]
+    trigger_averaged: tuple[str, ...] = ()  # runs every average; else `trigger` is repeated
+    binary: bool = True  # little-endian doubles; else text
+
+
+_KEYSIGHT = r"(Keysight|Agilent)[^,]*,"
+_LITTLE_ENDIAN_DOUBLES = ("FORM REAL,64", "FORM:BORD SWAP")
+
+_PNA = Dialect(
+    identity=_KEYSIGHT + r"(N52\d\d|N338\d|E83[56]\d|E880\d)",
+    prepare=(*_LITTLE_ENDIAN_DOUBLES, "SENS1:SWE:MODE HOLD", "TRIG:SOUR IMM"),
+    catalogue="CALC1:PAR:CAT:EXT?",
+    define=("CALC1:PAR:EXT '{name}',{parameter}",),
+    show="DISP:WIND:TRAC{number}:FEED '{name}'",
+    select=("CALC1:PAR:SEL '{name}'",),
+    data="CALC1:DATA? SDATA",
+    cw=("SENS1:SWE:TYPE CW",),
+    averaging_on=("SENS1:AVER:STAT 1", "SENS1:AVER:MODE SWE", "SENS1:SWE:GRO:COUN {averages}"),
+    trigger=("SENS1:SWE:MODE SING", "*OPC?"),
+    trigger_averaged=("SENS1:SWE:MODE GRO", "*OPC?"),
+)
+
+_ENA = Dialect(
+    identity=_KEYSIGHT + r"E50[67]\d",
+    prepare=("FORM:DATA REAL", "FORM:BORD SWAP", "INIT1:CONT ON", "TRIG:SOUR BUS"),
+    ports=4,
+    trace_count="CALC1:PAR:COUN",
+    define=("CALC1:PAR{number}:DEF {parameter}",),
+    select=("CALC1:PAR{number}:SEL",),
+    data="CALC1:SEL:DATA:SDAT?",
+    min_points=2,
+    power="SOUR1:POW",
+    bandwidth="SENS1:BAND",
+    averaging_on=("SENS1:AVER:STAT 1", "TRIG:AVER ON"),
+    trigger=("TRIG:SING", "*OPC?"),
+    trigger_averaged=("TRIG:SING", "*OPC?"),
+)
+
+_FIELDFOX = Dialect(
+    identity=_KEYSIGHT + r"N99\d\d",
+    prepare=('INST:SEL "NA"', "*OPC?", "INIT:CONT 0", "*OPC?", "FORM ASC,0"),
+    ports=2,
+    trace_count="CALC:PAR:COUN",
+    define=("CALC:PAR{number}:DEF {parameter}",),
+    select=("CALC:PAR{number}:SEL",),
+    data="CALC:DATA:SDATA?",
+    linear=(),
+    start="SENS:FREQ:STAR",
+    stop="SENS:FREQ:STOP",
+    points="SENS:SWE:POIN",
+    min_points=3,
+    bandwidth="SENS:BWID",
+    bandwidths_hz=(10, 30, 100, 300, 1_000, 10_000, 30_000, 100_000),
+    averages="SENS:AVER:COUN",
+    averaging_on=("AVER:MODE SWE",),
+    averaging_off=(),
+    rf_on=(),
+    rf_off=None,
+    restart_averaging=("AVER:CLE",),
+    trigger=("INIT:IMM", "*OPC?"),
+    binary=False,
+)
+
+_ROHDE_SCHWARZ = Dialect(
+    identity=r"Rohde[^,]*,(ZNA|ZNB|ZVA)",
+    prepare=(*_LITTLE_ENDIAN_DOUBLES, "INIT1:CONT OFF", "SENS1:SWE:COUN 1"),
+    long_parameter="S{:02}{:02}",
+    define=("CALC1:PAR:SDEF '{name}','{parameter}'",),
+    select=("CALC1:PAR:SEL '{name}'",),
+    data="CALC1:DATA? SDAT",
+    cw=("SENS1:SWE:TYPE POIN",),
+    power="SOUR1:POW",
+    bandwidth="SENS1:BAND",
+    rf_on=("OUTP1 ON",),
+    rf_off="OUTP1 OFF",
+    trigger=("INIT1:IMM", "*OPC?"),
+)
+
+_COPPER_MOUNTAIN = replace(
+    _ENA,
+    identity=r"(CMT|Copper Mountain|Planar)[^,]*,",
+    prepare=("FORM:DATA REAL", "FORM:BORD SWAP", "INIT1:CONT 1", "TRIG:SOUR BUS"),
+    power="SOUR:POW",
+    bandwidth="SENS1:BWID",
+    rf_on=("OUTP:STAT 1",),
+    rf_off="OUTP:STAT 0",
+)
+
+SCPI_DIALECTS = {
+    "pna": _PNA,
+    "ena": _ENA,
+    "fieldfox": _FIELDFOX,
+    "rohde_schwarz": _ROHDE_SCHWARZ,
+    "copper_mountain": _COPPER_MOUNTAIN,
+}
+
+
+def dialect_of(identity: str) -> Dialect | None:
+    """The dialect of the instrument that gave this answer to *IDN?."""
+    fields = ",".join(field.strip(' "') for field in identity.split(","))
+    known = SCPI_DIALECTS.values()
+    return next((each for each in known if re.match(each.identity, fields, re.IGNORECASE)), None)

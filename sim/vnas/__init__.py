@@ -1,0 +1,80 @@
+"""Emulated VNAs that speak each instrument's bytes. docs/vnas.md says how strict they are."""
+
+from dataclasses import dataclass, replace
+
+from trtc_hw.devices import SIMULATED_MARK
+from trtc_hw.errors import InputError
+from trtc_hw.sim.emulator import Emulator, Measure
+from trtc_hw.sim.vnas.named_traces import Pna, RohdeSchwarz
+from trtc_hw.sim.vnas.numbered_traces import CopperMountain, Ena, FieldFox
+from trtc_hw.sim.vnas.scpi import ScpiVna
+from trtc_hw.sim.vnas.sweeper import Limits, Sweeper, steps
+
+__all__ = ["MODELS", "emulate_vna"]
+
+
+@dataclass(frozen=True)
+class _Model:
+    commands: type[ScpiVna]
+    identity: str  # with {} for the serial number
+    most_ports: int
+    limits: Limits
+
+
+_PNA = Limits(
+    frequency_hz=(10e6, 67e9),
+    points=(1, 100_001),
+    power_dbm=(-90, 20),
+    power_step_db=0.01,
+    bandwidths_hz=steps((1, 2, 3, 5, 7), 1, 1e6),
+    averages=65_536,
+)
+_ENA = Limits(
+    frequency_hz=(300e3, 20e9),
+    points=(2, 20_001),
+    power_dbm=(-85, 10),
+    power_step_db=0.05,
+    bandwidths_hz=steps((1, 1.5, 2, 3, 4, 5, 7), 10, 500e3),
+    averages=999,
+)
+_FIELDFOX = Limits(
+    frequency_hz=(30e3, 26.5e9),
+    points=(3, 10_001),
+    power_dbm=(-45, 3),
+    power_step_db=0.1,
+    bandwidths_hz=(10, 30, 100, 300, 1e3, 10e3, 30e3, 100e3),
+    averages=100,
+)
+_ROHDE = replace(_PNA, frequency_hz=(10e6, 40e9), power_dbm=(-60, 13), averages=1000)
+_COPPER = replace(_ENA, frequency_hz=(300e3, 18e9), bandwidths_hz=steps((1, 3), 1, 300e3))
+
+_SCPI_MODELS = {
+    "pna": _Model(Pna, "Keysight Technologies,N5227B,{},A.13.95.09", 99, _PNA),
+    "ena": _Model(Ena, "Agilent Technologies,E5071C,{},B.13.10", 4, _ENA),
+    "fieldfox": _Model(FieldFox, "Keysight Technologies,N9918A,{},A.10.17", 2, _FIELDFOX),
+    "zna": _Model(RohdeSchwarz, "Rohde-Schwarz,ZNA43-4Port,{},2.80", 99, _ROHDE),
+    "znb": _Model(RohdeSchwarz, "Rohde-Schwarz,ZNB40-4Port,{},3.45", 99, _ROHDE),
+    "zva": _Model(RohdeSchwarz, "Rohde&Schwarz,ZVA40-4Port,{},4.11", 4, _ROHDE),
+    "copper_mountain": _Model(CopperMountain, "CMT, C1420, {}, 22.3.1/2", 4, _COPPER),
+}
+MODELS = (*_SCPI_MODELS,)
+
+
+def emulate_vna(
+    model: str, measure: Measure, *, ports: int | None = None, realtime: bool = False
+) -> Emulator:
+    """One of `MODELS`, which calls `measure` for each trace and average of a triggered sweep.
+
+    It has 4 `ports` unless the model has fewer. With `realtime`, a sweep takes as long as its
+    points and IF bandwidth imply.
+    """
+    if model not in MODELS:
+        raise InputError(f"unknown VNA model {model!r}: use one of {', '.join(MODELS)}")
+    spec = _SCPI_MODELS[model]
+    count = min(4, spec.most_ports) if ports is None else ports
+    if not 2 <= count <= spec.most_ports:
+        raise InputError(
+            f"an emulated {model} has at least 2 and at most {spec.most_ports} ports, not {count}"
+        )
+    identity = spec.identity.format(SIMULATED_MARK)
+    return spec.commands(identity, lambda: Sweeper(measure, spec.limits, count), realtime)

@@ -1,0 +1,148 @@
+"""Analysers whose traces have names: Keysight's PNA, and Rohde & Schwarz's ZNA, ZNB and ZVA."""
+
+from trtc_hw.sim.vnas.scpi import Call, ScpiError, ScpiVna
+from trtc_hw.sim.vnas.sweeper import Measurement
+
+
+class _NamedTraces(ScpiVna):
+    def add_common_commands(self, first_name: str, first_parameter: str) -> None:
+        self.sweeper.traces[first_name] = Measurement(first_parameter)
+        self.selected = first_name
+        self.add_sweep_commands("SENSe1", "SOURce1")
+        self.add_format_with_length()
+        self.chosen("FORMat:BORDer", "order", "NORMal", "SWAPped")
+        self.switched("SENSe1:AVERage[:STATe]", self.sweeper, "averaging")
+        self.switched("OUTPut1[:STATe]", self.sweeper, "rf_on")
+        self.on("CALCulate1:PARameter:SELect", self.select, 2)
+        self.on("CALCulate1:PARameter:DELete", self.delete, 1)
+
+    def existing(self, name: str) -> Measurement:
+        if name not in self.sweeper.traces:
+            raise ScpiError(-224)
+        return self.sweeper.traces[name]
+
+    def select(self, call: Call) -> None:
+        self.existing(call.quoted())
+        self.selected = call.quoted()
+
+    def delete(self, call: Call) -> None:
+        self.existing(call.quoted())
+        del self.sweeper.traces[call.quoted()]
+
+    def catalogue(self) -> str:
+        return ",".join(f"{name},{trace.parameter}" for name, trace in self.sweeper.traces.items())
+
+    def selected_data(self, call: Call) -> str | bytes:
+        call.choice("SDATa")
+        return self.encode(self.sweeper.data(self.existing(self.selected)).view(float))
+
+
+class Pna(_NamedTraces):
+    def add_commands(self) -> None:
+        sweeper = self.sweeper
+        self.add_common_commands("CH1_S11_1", "S11")
+        self.add_sweep_type("CW")
+        self.displayed = {1: self.selected}
+        self.groups = 1
+        self.choices["mode"] = "CONT"
+        self.chosen("TRIGger[:SEQuence]:SOURce", "trigger", "IMMediate", "EXTernal", "MANual")
+        self.chosen("SENSe1:AVERage:MODE", "averaging", "SWEep", "POINt")
+        self.on("SENSe1:SWEep:MODE", self._set_mode, 1)
+        self.on("SENSe1:SWEep:MODE?", self._mode)
+        self.numeric("SENSe1:SWEep:GROups:COUNt", lambda: self.groups, self._set_groups)
+        self.on("CALCulate1:PARameter[:DEFine]:EXTended", self._define, 2)
+        self.on("CALCulate1:PARameter:CATalog:EXTended?", self._catalogue)
+        self.on("CALCulate1:PARameter:SELect?", lambda _: f'"{self.selected}"')
+        self.on("CALCulate1:DATA?", self._data, 1)
+        self.on("SENSe1:X[:VALues]?", lambda _: self.encode(sweeper.frequencies_hz))
+        self.on("DISPlay:WINDow1:TRACe#:FEED", self._feed, 1)
+        # scikit-rf's driver also uses these.
+        self.on("DISPlay:WINDow1:CATalog?", self._displayed_numbers)
+        self.on("SYSTem:ACTive:CHANnel?", lambda _: "+1")
+        self.on("SYSTem:ACTive:MEASurement?", lambda _: f'"{self.selected}"')
+        self.on("SYSTem:CAPability:HARDware:PORTs:COUNt?", lambda _: f"+{sweeper.ports}")
+        self.numeric("SENSe1:SWEep:TIME", lambda: sweeper.sweep_time_s, lambda _: None)
+
+    def delete(self, call: Call) -> None:
+        super().delete(call)
+        self.displayed = {n: name for n, name in self.displayed.items() if name != call.quoted()}
+
+    def _define(self, call: Call) -> None:
+        parameter = self.sweeper.parameter_named(call.text(1).strip("'\""))
+        if parameter is None:
+            raise ScpiError(-224)
+        if call.quoted() in self.sweeper.traces:
+            raise ScpiError(-221)
+        self.sweeper.traces[call.quoted()] = Measurement(parameter)
+
+    def _catalogue(self, _: Call) -> str:
+        return f'"{self.catalogue() or "NO CATALOG"}"'
+
+    def _feed(self, call: Call) -> None:
+        self.existing(call.quoted())
+        if call.suffix in self.displayed:
+            raise ScpiError(-221)
+        self.displayed[call.suffix] = call.quoted()
+
+    def _displayed_numbers(self, _: Call) -> str:
+        return f'"{",".join(map(str, sorted(self.displayed))) or "EMPTY"}"'
+
+    def _set_groups(self, count: float) -> None:
+        self.groups = min(max(round(count), 1), self.sweeper.limits.averages)
+
+    def _set_mode(self, call: Call) -> None:
+        mode = call.choice("HOLD", "CONTinuous", "SINGle", "GROups")
+        if mode in ("SING", "GRO") and self.choices["trigger"] == "IMM":
+            sweeps = self.groups if mode == "GRO" else 1
+            if self.sweeper.averaging and self.choices["averaging"] == "POIN":
+                self.sweeper.restart_averaging()
+                sweeps = self.sweeper.averages
+            self.sweeper.trigger(sweeps)
+            mode = "HOLD"
+        self.choices["mode"] = mode
+
+    def _mode(self, _: Call) -> str:
+        self.wait()
+        return self.choices["mode"]
+
+    def _data(self, call: Call) -> str | bytes:
+        trace = self.existing(self.selected)
+        if trace.running is None and self.choices["mode"] == "CONT":
+            # A free-running channel fills a new trace by itself. It then goes stale, so that a
+            # client that never triggers is found out.
+            self.sweeper.sweep_trace(trace)
+            trace.shown = trace.running
+        return self.selected_data(call)
+
+
+class RohdeSchwarz(_NamedTraces):
+    def add_commands(self) -> None:
+        self.add_common_commands("Trc1", "S21")
+        self.add_sweep_type("POINt", "CW")
+        self.continuous = True
+        self.sweeps = 1
+        self.switched("INITiate1:CONTinuous", self, "continuous")
+        self.numeric("SENSe1:SWEep:COUNt", lambda: self.sweeps, self._set_sweeps)
+        self.on("INITiate1[:IMMediate]", self._initiate)
+        self.on("CALCulate1:PARameter:SDEFine", self._define, 2)
+        self.on("CALCulate1:PARameter:CATalog?", lambda _: f"'{self.catalogue()}'")
+        self.on("CALCulate1:DATA?", self.selected_data, 1)
+        self.on("CALCulate1:DATA:STIMulus?", lambda _: self.encode(self.sweeper.frequencies_hz))
+
+    def number_text(self, value: float) -> str:
+        return f"{value:.12g}"
+
+    def _set_sweeps(self, count: float) -> None:
+        self.sweeps = min(max(round(count), 1), self.sweeper.limits.averages)
+
+    def _initiate(self, _: Call) -> None:
+        if self.continuous:
+            raise ScpiError(-213)
+        self.sweeper.trigger(self.sweeps)
+
+    def _define(self, call: Call) -> None:
+        parameter = self.sweeper.parameter_named(call.quoted(1), long_form=r"S(\d\d)(\d\d)")
+        if parameter is None:
+            raise ScpiError(-224)
+        self.sweeper.traces[call.quoted()] = Measurement(parameter)
+        self.selected = call.quoted()

@@ -1,0 +1,104 @@
+"""Analysers whose traces have numbers: Keysight's ENA and FieldFox, and Copper Mountain's."""
+
+from trtc_hw.sim.vnas.scpi import Call, ScpiError, ScpiVna
+from trtc_hw.sim.vnas.sweeper import Measurement
+
+
+class _NumberedTraces(ScpiVna):
+    def add_trace_commands(self, calculate: str, most: int) -> None:
+        traces = self.sweeper.traces
+
+        def set_count(count: float) -> None:
+            names = [str(number + 1) for number in range(min(max(round(count), 1), most))]
+            kept = {name: traces.get(name, Measurement("S11")) for name in names}
+            traces.clear()
+            traces.update(kept)
+            self.selected = self.selected if self.selected in traces else "1"
+
+        self.selected = "1"
+        self.continuous = True
+        set_count(1)
+        self.numeric(f"{calculate}:PARameter:COUNt", lambda: len(traces), set_count)
+        self.on(f"{calculate}:PARameter#:DEFine", self._define, 1)
+        self.on(f"{calculate}:PARameter#:DEFine?", lambda call: traces[self._name(call)].parameter)
+        self.on(f"{calculate}:PARameter#:SELect", self._select)
+
+    def selected_data(self, _: Call) -> str | bytes:
+        return self.encode(self.sweeper.data(self.sweeper.traces[self.selected]).view(float))
+
+    def axis(self, _: Call) -> str | bytes:
+        return self.encode(self.sweeper.frequencies_hz)
+
+    def _name(self, call: Call) -> str:
+        if str(call.suffix) not in self.sweeper.traces:
+            raise ScpiError(-221)
+        return str(call.suffix)
+
+    def _select(self, call: Call) -> None:
+        self.selected = self._name(call)
+
+    def _define(self, call: Call) -> None:
+        parameter = self.sweeper.parameter_named(call.text())
+        if parameter is None:
+            raise ScpiError(-224)
+        self.sweeper.traces[self._name(call)] = Measurement(parameter)
+
+
+class Ena(_NumberedTraces):
+    def add_commands(self) -> None:
+        self.add_sweep_commands("SENSe1", "SOURce1")
+        self.add_trace_commands("CALCulate1", most=16)
+        self.add_sweep_type()
+        self.trigger_averages = False
+        self.chosen("FORMat:DATA", "format", "ASCii", "REAL", "REAL32")
+        self.chosen("FORMat:BORDer", "order", "NORMal", "SWAPped")
+        self.chosen("TRIGger[:SEQuence]:SOURce", "trigger", "INTernal", "EXTernal", "MANual", "BUS")
+        self.switched("TRIGger[:SEQuence]:AVERage", self, "trigger_averages")
+        self.switched("INITiate1:CONTinuous", self, "continuous")
+        self.switched("SENSe1:AVERage[:STATe]", self.sweeper, "averaging")
+        self.switched("OUTPut[:STATe]", self.sweeper, "rf_on")
+        self.on("TRIGger[:SEQuence]:SINGle", self._trigger)
+        self.on("CALCulate1[:SELected]:DATA:SDATa?", self.selected_data)
+        self.on("SENSe1:FREQuency:DATA?", self.axis)
+
+    def _trigger(self, _: Call) -> None:
+        if self.choices["trigger"] != "BUS" or not self.continuous:
+            raise ScpiError(-211)
+        runs_all = self.trigger_averages and self.sweeper.averaging
+        self.sweeper.trigger(self.sweeper.averages if runs_all else 1)
+
+
+class CopperMountain(Ena):
+    def number_text(self, value: float) -> str:
+        return f"{value:.12g}"
+
+
+class FieldFox(_NumberedTraces):
+    """It starts as a cable tester, and knows a network analyser's commands only in that mode."""
+
+    def add_commands(self) -> None:
+        self.choices["mode"] = "CAT"
+        self.add_sweep_commands("[SENSe]", "SOURce")
+        self.add_format_with_length()
+        self.choices["order"] = "SWAP"
+        self.on("INSTrument[:SELect]", self._set_mode, 1)
+        self.on("INSTrument[:SELect]?", lambda _: f'"{self.choices["mode"]}"')
+
+    def _set_mode(self, call: Call) -> None:
+        if call.quoted().upper() != "NA":
+            raise ScpiError(-224)
+        if self.choices["mode"] == "NA":
+            return
+        self.choices["mode"] = "NA"
+        self.sweeper.averaging = True
+        self.add_trace_commands("CALCulate", most=4)
+        self.chosen("[SENSe]:AVERage:MODE", "averaging", "SWEep")
+        self.switched("INITiate:CONTinuous", self, "continuous")
+        self.on("INITiate[:IMMediate]", self._initiate)
+        self.on("CALCulate[:SELected]:DATA:SDATa?", self.selected_data)
+        self.on("[SENSe]:FREQuency:DATA?", self.axis)
+
+    def _initiate(self, _: Call) -> None:
+        if self.continuous:
+            raise ScpiError(-213)
+        self.sweeper.trigger()

@@ -1,0 +1,140 @@
+"""What every emulated VNA has behind its commands: settings, traces and an averaging buffer."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.sim.emulator import Measure
+
+
+def steps(mantissas: Iterable[float], lowest: float, highest: float) -> tuple[float, ...]:
+    """A series such as 1, 2, 5, 10, 20, between two bounds."""
+    series = (round(mantissa * 10**decade, 1) for mantissa in mantissas for decade in range(8))
+    return tuple(sorted(value for value in series if lowest <= value <= highest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Typical of a family of instruments, and not the data sheet of any one."""
+
+    frequency_hz: tuple[float, float]
+    points: tuple[int, int]
+    power_dbm: tuple[float, float]
+    power_step_db: float
+    bandwidths_hz: tuple[float, ...]
+    averages: int
+
+
+@dataclass
+class Measurement:
+    """One trace. `shown` is what a query returns; `running` is the average so far."""
+
+    parameter: str
+    shown: ComplexArray | None = None
+    running: ComplexArray | None = None
+    sweeps: int = 0
+
+
+class Sweeper:
+    """One channel. A sweep is measured when it is triggered, and shown once it is awaited."""
+
+    def __init__(self, measure: Measure, limits: Limits, ports: int) -> None:
+        self.limits = limits
+        self.ports = ports
+        self.start_hz, self.stop_hz = limits.frequency_hz
+        self.cw_hz = 1e9
+        self.is_cw = False
+        self.points = 201
+        self.power_dbm = -5.0
+        self.bandwidth_hz = limits.bandwidths_hz[-1]
+        self.averaging = False
+        self.averages = 1
+        self.rf_on = True
+        self.traces: dict[str, Measurement] = {}
+        self._measure = measure
+        self._unfinished_s = 0.0
+
+    @property
+    def frequencies_hz(self) -> FloatArray:
+        if self.is_cw:
+            return np.full(self.points, self.cw_hz)
+        return np.linspace(self.start_hz, self.stop_hz, self.points)
+
+    @property
+    def sweep_time_s(self) -> float:
+        return self.points / self.bandwidth_hz
+
+    def set_start(self, hz: float) -> None:
+        self.start_hz = round(_clip(hz, self.limits.frequency_hz))
+        self.stop_hz = max(self.stop_hz, self.start_hz)
+
+    def set_stop(self, hz: float) -> None:
+        self.stop_hz = round(_clip(hz, self.limits.frequency_hz))
+        self.start_hz = min(self.start_hz, self.stop_hz)
+
+    def set_cw(self, hz: float) -> None:
+        self.cw_hz = round(_clip(hz, self.limits.frequency_hz))
+
+    def set_points(self, points: float) -> None:
+        self.points = round(_clip(points, self.limits.points))
+
+    def set_power(self, dbm: float) -> None:
+        step_db = self.limits.power_step_db
+        self.power_dbm = round(round(_clip(dbm, self.limits.power_dbm) / step_db) * step_db, 6)
+
+    def set_bandwidth(self, hz: float) -> None:
+        allowed = self.limits.bandwidths_hz
+        self.bandwidth_hz = next((each for each in allowed if each >= hz), allowed[-1])
+
+    def set_averages(self, count: float) -> None:
+        self.averages = round(_clip(count, (1, self.limits.averages)))
+
+    def parameter_named(self, text: str, long_form: str = r"S(\d\d?)_(\d\d?)") -> str | None:
+        """The name that `Measure` takes, or None if this instrument has no such parameter."""
+        match = re.fullmatch(r"S(\d)(\d)", text.upper()) or re.fullmatch(long_form, text.upper())
+        ports = [int(port) for port in match.groups()] if match else [0]
+        if not 1 <= min(ports) <= max(ports) <= self.ports:
+            return None
+        return ("S{}{}" if max(ports) < 10 else "S{}_{}").format(*ports)
+
+    def restart_averaging(self) -> None:
+        for trace in self.traces.values():
+            trace.sweeps = 0
+
+    def trigger(self, sweeps: int = 1) -> None:
+        for _ in range(sweeps):
+            for trace in self.traces.values():
+                self.sweep_trace(trace)
+        self._unfinished_s += sweeps * self.sweep_time_s
+
+    def sweep_trace(self, trace: Measurement) -> None:
+        data: ComplexArray = np.zeros(self.points, complex)
+        if self.rf_on:
+            data = self._measure(
+                trace.parameter, self.frequencies_hz, self.power_dbm, self.bandwidth_hz
+            )
+        trace.sweeps = min(trace.sweeps + 1, self.averages) if self.averaging else 1
+        if trace.running is not None and trace.sweeps > 1 and len(trace.running) == len(data):
+            # Unless averaging is restarted, older sweeps stay in the result.
+            data = trace.running + (data - trace.running) / trace.sweeps
+        trace.running = np.array(data, dtype=complex)
+
+    def finish(self) -> float:
+        """Show the sweeps that have been triggered, and return how long they would have taken."""
+        for trace in self.traces.values():
+            trace.shown = trace.running
+        took_s, self._unfinished_s = self._unfinished_s, 0.0
+        return took_s
+
+    def data(self, trace: Measurement) -> ComplexArray:
+        """The last finished sweep, however old; zeros before the first."""
+        if trace.shown is None or len(trace.shown) != self.points:
+            return np.zeros(self.points, complex)
+        return trace.shown
+
+
+def _clip(value: float, bounds: tuple[float, float]) -> float:
+    return min(max(value, bounds[0]), bounds[1])
