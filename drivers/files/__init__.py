@@ -1,1 +1,33 @@
-"""Measurement files, as labs save them."""
+"""Measurement files, as labs save them. docs/files.md lists the forms that are read.
+
+Every refusal is an InputError that names the file and, where there is one, the line.
+"""
+
+from trtc_hw.drivers.files.binary import read_npz
+from trtc_hw.drivers.files.cells import read_cell_states, read_cell_table
+from trtc_hw.drivers.files.channels import read_channels
+from trtc_hw.drivers.files.describe import describe_file
+from trtc_hw.drivers.files.numerals import parse_complex
+from trtc_hw.drivers.files.pattern_log import PatternLog, read_pattern_log, write_pattern_log
+from trtc_hw.drivers.files.settings import read_toml
+from trtc_hw.drivers.files.sweep import Sweep
+from trtc_hw.drivers.files.sweep_files import read_sweep, touchstone_suffix, write_touchstone
+from trtc_hw.drivers.files.text import read_text
+
+__all__ = [
+    "PatternLog",
+    "Sweep",
+    "describe_file",
+    "parse_complex",
+    "read_cell_states",
+    "read_cell_table",
+    "read_channels",
+    "read_npz",
+    "read_pattern_log",
+    "read_sweep",
+    "read_text",
+    "read_toml",
+    "touchstone_suffix",
+    "write_pattern_log",
+    "write_touchstone",
+]

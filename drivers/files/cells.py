@@ -1,0 +1,139 @@
+"""A cell's measured states, from a typed table or from one sweep for each state."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trtc_hw.cell import Cell
+from trtc_hw.drivers.files.columns import (
+    Signal,
+    holds_complex,
+    is_frequency,
+    read_signals,
+    unit_of,
+    words,
+)
+from trtc_hw.drivers.files.sweep_files import read_sweep
+from trtc_hw.drivers.files.table import (
+    Table,
+    find_header,
+    numbered_lines,
+    open_line,
+    table_below,
+    table_of_numbers,
+)
+from trtc_hw.drivers.files.text import LineError, quoted, read_text, reading
+from trtc_hw.limits import MAX_STATES, check_limit
+
+_BIAS = re.compile(r"bias( bits| lines)?|bits|(bias|bit|line|pin|diode|b|d) ?\d+")
+_VALUE_NAMES = (["transmission"], ["t"], ["s21"], ["value"], ["complex"])
+
+
+def read_cell_table(path: str | Path) -> Cell:
+    """A cell from a table with a row for each state, and optionally its bias bits."""
+    with reading(path):
+        text = read_text(path)
+        lines = numbered_lines(text)
+        header = find_header(lines, _is_header)
+        table = table_below(lines, header, open_line(text)) if header else table_of_numbers(text)
+        check_limit("cell states", len(table.rows), MAX_STATES)
+        for column, name in enumerate(table.names):
+            if is_frequency(name) and len(set(table.cells(column))) > 1:
+                raise LineError(table.header_line, "a cell table holds one frequency only")
+        order = _state_order(table)
+        bias = _bias(table)
+        return Cell(_transmission(table).values[order], bias and np.array(bias)[order])
+
+
+def read_cell_states(
+    paths: Sequence[str | Path],
+    frequency_hz: float,
+    *,
+    parameter: str = "S21",
+    bias: ArrayLike | None = None,
+) -> Cell:
+    """A cell from one Touchstone file or VNA export for each state, in the states' order."""
+    check_limit("cell states", len(paths), MAX_STATES)
+    transmission = []
+    for path in paths:
+        with reading(path):
+            transmission.append(read_sweep(path).at(parameter, frequency_hz))
+    with reading(", ".join(map(str, paths)) or "no state files"):
+        return Cell(transmission, bias)
+
+
+def is_cell_header(names: list[str]) -> bool:
+    """Whether these column names can belong to nothing but a cell table."""
+    return any(words(name) in (["state"], ["transmission"]) or _is_bias(name) for name in names)
+
+
+def _is_header(names: list[str]) -> bool:
+    has_value = any(unit_of(name) or words(name) in _VALUE_NAMES for name in names)
+    return len(names) > 1 and has_value and (is_cell_header(names) or all(map(unit_of, names)))
+
+
+def _is_bias(name: str) -> bool:
+    return bool(_BIAS.fullmatch(" ".join(words(name))))
+
+
+def _transmission(table: Table) -> Signal:
+    columns = [
+        column
+        for column, name in enumerate(table.names)
+        if not {"bias", "current", "voltage"} & set(words(name))
+        and (unit_of(name) or words(name) in _VALUE_NAMES or holds_complex(table, column))
+    ]
+    signals = read_signals(table, columns or [0] * (len(table.names) == 1))
+    if len(signals) > 1:
+        signals = [signal for signal in signals if signal.label.upper() == "S21"]
+    is_unnamed = len(table.names) > 2 and not any(table.names)
+    if len(signals) != 1 or not signals[0].has_phase or is_unnamed:
+        raise LineError(
+            table.header_line,
+            "expected one transmission a state, under a header such as state,re,im or "
+            "state,db,deg or state,transmission",
+        )
+    return signals[0]
+
+
+def _state_order(table: Table) -> list[int]:
+    """The rows in the order of their state numbers. Named states keep the file's order."""
+    rows = list(range(len(table.rows)))
+    named = [column for column, name in enumerate(table.names) if words(name) == ["state"]]
+    if not named and (any(table.names) or len(table.names) == 1):
+        return rows
+    labels = [cell.lstrip("'") for cell in table.cells(named[0] if named else 0)]
+    for row, label in enumerate(labels):
+        if label in labels[:row]:
+            raise LineError(table.lines[row], f"state {quoted(label)} comes twice")
+    if named and not all(re.fullmatch(r"[0-9]{1,9}", label) for label in labels):
+        return rows
+    for base, first in ((10, 0), (10, 1), (2, 0)):
+        spelled = [np.base_repr(row + first, base).lstrip("0") for row in rows]
+        if sorted(spelled) == sorted(label.lstrip("0") for label in labels):
+            return sorted(rows, key=lambda row: int(labels[row]))
+    raise LineError(
+        table.lines[0], f"the states must be numbered 0 to {len(rows) - 1}, with none left out"
+    )
+
+
+def _bias(table: Table) -> list[list[int]] | None:
+    columns = [column for column, name in enumerate(table.names) if _is_bias(name)]
+    texts = [
+        "".join(re.sub(r"^'?(0b)?|[ _]", "", row[column].lower()) for column in columns)
+        for row in table.rows
+    ]
+    width = max(map(len, texts))
+    for line, text in zip(table.lines, texts, strict=True):
+        if set(text) - {"0", "1"}:
+            raise LineError(line, f"the bias bits {quoted(text)} must be 0 or 1")
+        if len(text) != width:
+            raise LineError(
+                line,
+                f"the bias bits {quoted(text)} are fewer than the {width} of other rows; "
+                "a spreadsheet drops leading zeros unless they are written as in 0b01",
+            )
+    return [[int(bit) for bit in text] for text in texts] if width else None

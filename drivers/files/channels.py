@@ -1,0 +1,147 @@
+"""Channel matrices that a user has already: a row for each user, a column for each element."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, complex_array
+from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_matrix
+from trtc_hw.drivers.files.columns import holds_complex, is_frequency, read_signals, unit_of, words
+from trtc_hw.drivers.files.numerals import is_imaginary, is_number
+from trtc_hw.drivers.files.sweep import Sweep, parameter_name, working_frequency_hz
+from trtc_hw.drivers.files.sweep_files import read_sweep
+from trtc_hw.drivers.files.table import Table, counts_up, numbered_lines, table_of_numbers
+from trtc_hw.drivers.files.text import LineError, quoted, read_text, reading
+from trtc_hw.drivers.files.touchstone import is_touchstone
+from trtc_hw.drivers.files.vna_csv import is_vna_csv
+from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
+
+_ROW_LABELS = {"user", "users", "name", "index", "row", "id", "rx", "receiver", "group"}
+_ELEMENT_LABELS = (["element"], ["elements"], ["cell"])
+
+
+def read_channels(
+    path: str | Path,
+    *,
+    frequency_hz: float | None = None,
+    user_ports: Sequence[int] | None = None,
+    users: int | None = None,
+    variable: str | None = None,
+) -> ComplexArray:
+    """The K x N matrix for which `y = channels @ x`, from CSV, .npy, .npz, .mat or Touchstone.
+
+    In a Touchstone file the users are at `user_ports` (from 1), or else at the last `users`
+    ports, and the other ports are the elements. In any file, K must equal `users` if that is
+    given. `variable` chooses among the arrays of a .mat or .npz file.
+    """
+    with reading(path) as file:
+        if variable is not None and file.suffix.lower() not in (".mat", ".npz"):
+            raise InputError("only .mat and .npz files have variables to choose from")
+        source = _read_source(file, variable)
+        if isinstance(source, Sweep):
+            source = _from_sweep(source, frequency_hz, user_ports, users)
+        elif user_ports is not None:
+            raise InputError("user ports apply only to a file of S-parameters")
+        _check_shape(source.shape, users)
+        return complex_array("the channel matrix", source)
+
+
+def _read_source(path: Path, variable: str | None) -> Sweep | ComplexArray:
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return np.atleast_2d(read_matrix(path, variable))
+    text = read_text(path)
+    if is_touchstone(path, text) or is_vna_csv(numbered_lines(text)):
+        return read_sweep(path)
+    return _from_table(table_of_numbers(text))
+
+
+def _check_shape(shape: tuple[int, ...], users: int | None) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise InputError(f"expected a matrix of users by elements, but its shape is {shape}")
+    if users is not None and shape[0] != users:
+        hint = "; transpose it" if shape[1] == users else ""
+        raise InputError(
+            f"the matrix is {shape[0]} x {shape[1]}, but needs a row for each of {users} "
+            f"user(s){hint}"
+        )
+    check_limit("users (rows)", shape[0], MAX_USERS)
+    check_limit("elements (columns)", shape[1], MAX_ELEMENTS)
+
+
+def _from_sweep(
+    sweep: Sweep, frequency_hz: float | None, user_ports: Sequence[int] | None, users: int | None
+) -> ComplexArray:
+    ports = range(1, sweep.port_count + 1)
+    if user_ports is None:
+        if users is None:
+            raise InputError(f"say which of its {len(ports)} ports are the users")
+        if not 0 < users < len(ports):
+            raise InputError(f"its {len(ports)} port(s) cannot be {users} user(s) and the elements")
+        user_ports = ports[-users:]
+    elements = [port for port in ports if port not in user_ports]
+    if not 0 < len(user_ports) == len(ports) - len(elements) < len(ports):
+        raise InputError(
+            f"the user ports {list(user_ports)} must differ, lie between 1 and {len(ports)}, "
+            "and leave a port for the elements"
+        )
+    frequency_hz = working_frequency_hz(sweep.frequency_hz, frequency_hz)
+    return np.array(
+        [[sweep.at(parameter_name(k, n), frequency_hz) for n in elements] for k in user_ports]
+    )
+
+
+def _from_table(table: Table) -> ComplexArray:
+    names = [words(name) for name in table.names]
+    labels = [column for column in range(min(len(names), 3)) if _is_label(table, column)]
+    columns = [column for column in range(len(names)) if column not in labels]
+    check_limit("columns", len(columns), 2 * MAX_ELEMENTS)
+    has_units = any(unit_of(table.names[column]) for column in columns)
+    for column in columns:
+        name = table.names[column]
+        is_stray = has_units and not unit_of(name) and not holds_complex(table, column)
+        if is_stray or is_frequency(name) or names[column] in _ELEMENT_LABELS:
+            raise LineError(
+                table.header_line,
+                f"column {quoted(name)} is no part of a matrix with a row for each user",
+            )
+    signals = read_signals(table, columns)
+    if not has_units:
+        _check_unambiguous(table, columns)
+    for signal in signals:
+        if not signal.has_phase:
+            name = table.names[signal.columns[0]]
+            raise LineError(table.header_line, f"column {quoted(name)} has no phase beside it")
+    matrix = np.array([signal.values for signal in signals])
+    if names[0] not in _ELEMENT_LABELS:
+        return matrix.T
+    if not counts_up(table.cells(0)):
+        raise LineError(table.header_line, "the elements must be listed once each, in order")
+    return matrix
+
+
+def _is_label(table: Table, column: int) -> bool:
+    """Whether a column names or numbers the rows."""
+    name = words(table.names[column])
+    if (len(name) == 1 and name[0] in _ROW_LABELS) or (column == 0 and name in _ELEMENT_LABELS):
+        return True
+    if column == 0 and not name and any(table.names):  # the index that pandas writes
+        return True
+    cells = table.cells(column)
+    return column == 0 and all(cell[:1].isalpha() and not is_number(cell) for cell in cells)
+
+
+def _check_unambiguous(table: Table, columns: list[int]) -> None:
+    if not any(is_imaginary(row[column]) for row in table.rows for column in columns):
+        raise LineError(
+            table.lines[0],
+            "no number has an i or j, so the columns may be pairs of real and imaginary parts; "
+            "name such pairs in a header (re0,im0,re1,im1), or write a real channel as 1+0j",
+        )
+    if len(table.rows) > 1 and counts_up(table.cells(columns[0])):
+        raise LineError(
+            table.lines[0],
+            "the first column may only count the rows; if so name it 'user' in a header, "
+            "and if not write its values as 1+0j",
+        )

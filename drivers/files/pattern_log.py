@@ -1,0 +1,219 @@
+"""Logs of patterns and what was read under each, from labs that measure with their own tools."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
+from trtc_hw.drivers.files.columns import (
+    holds_complex,
+    is_frequency,
+    read_frequencies_hz,
+    read_signals,
+    unit_of,
+    words,
+)
+from trtc_hw.drivers.files.patterns import bits_per_element, format_patterns, parse_patterns
+from trtc_hw.drivers.files.sweep import SAME_FREQUENCY, frequency_text, working_frequency_hz
+from trtc_hw.drivers.files.sweep_files import read_traces
+from trtc_hw.drivers.files.table import Table, find_header, numbered_lines, open_line, table_below
+from trtc_hw.drivers.files.text import LineError, on_line, quoted, read_text, reading
+from trtc_hw.drivers.files.writing import csv_text, write_atomically
+from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_USERS, check_limit
+
+# In order of preference: a log may number its rows under "code" and spell them under "pattern".
+_PATTERN_WORDS = ("pattern", "hex", "bits", "codeword", "code", "config", "configuration", "mask")
+_PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary", "ris", "surface"}
+# Columns with these words record the set-up, though they have a unit.
+_SETTINGS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std", "azimuth"}
+_SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class PatternLog:
+    """`patterns` (M x N) are states, and `readings` (M x K) have a column for each of `users`.
+
+    Readings are complex. If `power_only`, they are linear powers instead: watts, or a ratio
+    where the log is in dB.
+    """
+
+    patterns: IntArray
+    readings: ComplexArray | FloatArray
+    power_only: bool
+    users: tuple[str, ...]
+    frequency_hz: float | None
+
+
+@dataclass(frozen=True)
+class _Readings:
+    user: str
+    values: ComplexArray
+    has_phase: bool
+
+
+def read_pattern_log(
+    path: str | Path,
+    *,
+    elements: int | None = None,
+    states: int = 2,
+    frequency_hz: float | None = None,
+    parameters: Sequence[str] = ("S21",),
+) -> PatternLog:
+    """A table of patterns with their readings, or with the names of the files that hold them.
+
+    From such files, each of `parameters` is read at `frequency_hz` as one user.
+    """
+    with reading(path) as file:
+        text = read_text(file)
+        lines = numbered_lines(text)
+        header = find_header(lines, is_log_header)
+        if header is None:
+            raise LineError(
+                lines[0][0] if lines else 1,
+                "expected a header such as pattern,re,im or pattern,power_dbm or pattern,file",
+            )
+        table = table_below(lines, header, open_line(text))
+        table, frequency_hz = _at_frequency(table, frequency_hz)
+        patterns = _patterns(table, elements, states)
+        found = _from_columns(table)
+        if not found:
+            found, frequency_hz = _from_files(table, file.parent, parameters, frequency_hz)
+        check_limit("users", len(found), MAX_USERS)
+        users = tuple(one.user or f"user {k}" for k, one in enumerate(found))
+        phaseless = [user for user, one in zip(users, found, strict=True) if not one.has_phase]
+        if 0 < len(phaseless) < len(found):
+            raise LineError(
+                table.header_line,
+                f"{quoted(phaseless[0])} has no phase, unlike others; use a log for each kind",
+            )
+        values = np.stack([one.values for one in found], axis=1)
+        readings = np.abs(values) ** 2 if phaseless else values
+        return PatternLog(patterns, readings, bool(phaseless), users, frequency_hz)
+
+
+def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2) -> None:
+    """Write patterns (M x N) with empty columns: fill in `re` and `im`, or else `power_dbm`."""
+    bits_per_element(states)
+    table = int_array("patterns", patterns, ndim=2)
+    if table.size == 0 or table.min() < 0 or table.max() >= states:
+        raise InputError(f"patterns must hold states from 0 to {states - 1}")
+    header = ["pattern" if states == 2 else f"pattern ({states} states)", "re", "im", "power_dbm"]
+    rows = ([text, "", "", ""] for text in format_patterns(table, states))
+    write_atomically(Path(path), csv_text([header, *rows]))
+
+
+def is_log_header(names: list[str]) -> bool:
+    return sum(map(bool, names)) > 1 and _pattern_column(names) is not None
+
+
+def declared_states(names: list[str]) -> int | None:
+    """The state count in a header such as `pattern (4 states)`."""
+    match = re.search(r"(\d{1,9}) states", " ".join(words(names[_pattern_column(names) or 0])))
+    return int(match[1]) if match else None
+
+
+def _pattern_column(names: list[str]) -> int | None:
+    spelled = [{word for word in words(name) if not word.isdecimal()} for name in names]
+    for key in (*_PATTERN_WORDS, "patterns"):
+        for column, found in enumerate(spelled):
+            if key in found and found <= _PATTERN_NAME:
+                return column
+    return None
+
+
+def _patterns(table: Table, elements: int | None, states: int) -> IntArray:
+    column = _pattern_column(table.names) or 0
+    declared = declared_states(table.names)
+    if declared not in (None, states):
+        raise LineError(
+            table.header_line, f"these patterns are for {declared} states, not {states}"
+        )
+    is_hex = "hex" in words(table.names[column])
+    return parse_patterns(
+        table.cells(column), table.lines, elements=elements, states=states, is_hex=is_hex
+    )
+
+
+def _at_frequency(table: Table, chosen_hz: float | None) -> tuple[Table, float | None]:
+    """The rows at the working frequency, where the log has a column of frequencies."""
+    column = next((c for c, name in enumerate(table.names) if is_frequency(name)), None)
+    if column is None:
+        return table, chosen_hz
+    frequencies = read_frequencies_hz(table, column)
+    chosen_hz = working_frequency_hz(frequencies, chosen_hz)
+    kept = np.flatnonzero(np.isclose(frequencies, chosen_hz, rtol=SAME_FREQUENCY, atol=0))
+    if not kept.size:
+        nearest = frequency_text(frequencies[np.abs(frequencies - chosen_hz).argmin()])
+        raise InputError(f"no row is at {frequency_text(chosen_hz)}; the nearest is at {nearest}")
+    rows, lines = [table.rows[i] for i in kept], [table.lines[i] for i in kept]
+    return replace(table, rows=rows, lines=lines), chosen_hz
+
+
+def _from_columns(table: Table) -> list[_Readings]:
+    columns = []
+    for column, name in enumerate(table.names):
+        cells = set(table.cells(column))
+        if words(name) in (["user"], ["rx"], ["receiver"], ["parameter"]) and len(cells) > 1:
+            raise LineError(
+                table.header_line,
+                f"column {quoted(name)} mixes users in the rows; give each user its own columns, "
+                "as in left_re,left_im,right_re,right_im",
+            )
+        is_reading = cells != {""} and not _SETTINGS & set(words(name))
+        if is_reading and (unit_of(name) or holds_complex(table, column)):
+            columns.append(column)
+    return [_Readings(s.label, s.values, s.has_phase) for s in read_signals(table, columns)]
+
+
+def _from_files(
+    table: Table, folder: Path, parameters: Sequence[str], frequency_hz: float | None
+) -> tuple[list[_Readings], float | None]:
+    columns = [
+        c for c in range(len(table.names)) if any(map(_SWEEP_FILE.fullmatch, table.cells(c)))
+    ]
+    if not columns:
+        raise LineError(
+            table.header_line,
+            "there are no readings; fill in columns named re and im, db and deg, or power_dbm, "
+            "or a column of complex numbers or of Touchstone file names",
+        )
+    if isinstance(parameters, str) or not parameters:
+        raise InputError("parameters must be a list of one or more names, such as ['S21']")
+    found = []
+    for column in columns:
+        values, kinds = [], []
+        for line, name in zip(table.lines, table.cells(column), strict=True):
+            with on_line(line), reading(_locate(folder, name)) as file:
+                sweep, phaseless = read_traces(file)
+                frequency_hz = working_frequency_hz(sweep.frequency_hz, frequency_hz)
+                values.append([sweep.at(parameter, frequency_hz) for parameter in parameters])
+                kinds.append([parameter.upper() not in phaseless for parameter in parameters])
+                if kinds[-1] != kinds[0]:
+                    raise InputError("only some of the files have a phase")
+        for parameter, trace, has_phase in zip(
+            parameters, np.array(values).T, kinds[0], strict=True
+        ):
+            user = parameter if len(columns) == 1 else f"{table.names[column]} {parameter}"
+            found.append(_Readings(user, trace, has_phase))
+    return found, frequency_hz
+
+
+def _locate(folder: Path, name: str) -> Path:
+    """A file that the log names, perhaps on Windows: with backslashes, and in any letter case."""
+    if not name:
+        raise InputError("the file name is missing")
+    path = folder / name.replace("\\", "/")
+    try:
+        if path.exists():
+            return path
+        found = folder
+        for part in PureWindowsPath(name).parts:
+            (found,) = (entry for entry in found.iterdir() if entry.name.lower() == part.lower())
+    except (OSError, ValueError):  # none or several: reading `path` then says what is wrong
+        return path
+    return found

@@ -1,0 +1,233 @@
+"""Tables in text files: finding the separator, the header and the rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.drivers.files.numerals import (
+    check_last_number,
+    is_imaginary,
+    is_number,
+    parse_complex,
+    parse_reals,
+)
+from trtc_hw.drivers.files.text import LineError, on_line, quoted
+from trtc_hw.errors import InputError
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_COMMENT_MARKS = "#!%"
+_HEADER_SEARCH_LINES = 500
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|NUM!|REF!|VALUE!|NAME\?|DIV/0!|##)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of equal length. `names` are empty where there is no header."""
+
+    names: list[str]
+    header_line: int
+    rows: list[list[str]]
+    lines: list[int]
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.rows]
+
+    def reals(self, column: int) -> FloatArray:
+        try:
+            return np.array(parse_reals(self.cells(column)))
+        except InputError:
+            return np.array(self._parse(column, lambda text: parse_reals([text])[0])).real
+
+    def complexes(self, column: int) -> ComplexArray:
+        return np.array(self._parse(column, parse_complex))
+
+    def _parse(self, column: int, parse: Callable[[str], complex]) -> list[complex]:
+        values: list[complex] = []
+        try:
+            for row in self.rows:
+                values.append(parse(row[column]))
+        except InputError as error:
+            name = quoted(self.names[column]) if self.names[column] else column + 1
+            raise LineError(self.lines[len(values)], f"in column {name}, {error}") from None
+        return values
+
+    def check_decimal_marks(self, columns: Iterable[int]) -> None:
+        """Refuse 5,400 among numbers with decimal points, and 5.400 among decimal commas."""
+        chosen = list(columns)
+        joined = "".join("".join(self.cells(column)) for column in chosen)
+        if "," not in joined or "." not in joined:
+            return
+        rarer = min(",.", key=joined.count)
+        for line, row in zip(self.lines, self.rows, strict=True):
+            for cell in (row[column] for column in chosen):
+                if rarer in cell and _GROUPED.fullmatch(cell):
+                    raise LineError(
+                        line,
+                        f"{quoted(cell)} is ambiguous, since the file has both decimal points "
+                        "and commas; save it without thousands separators",
+                    )
+
+
+def numbered_lines(text: str) -> list[Line]:
+    """The lines that hold more than separators."""
+    lines = enumerate(text.split("\n"), start=1)
+    return [(number, line) for number, line in lines if line.strip(' \t\xa0,;"')]
+
+
+def open_line(text: str) -> int | None:
+    """The number of the last line if no line break ends it, as when a file is cut short."""
+    return None if text.endswith("\n") else text.count("\n") + 1
+
+
+def find_header(
+    lines: list[Line], is_header: Callable[[list[str]], bool]
+) -> tuple[int, str] | None:
+    """The index in `lines` of the first header, and the separator that it uses."""
+    for index, (_, text) in enumerate(islice(lines, _HEADER_SEARCH_LINES)):
+        for separator in _SEPARATORS:
+            names = _names(text, separator)
+            # With blanks as separators, a title or a comment can pass for a header.
+            if is_header(names) and _heads_rows(lines, index, separator, names):
+                return index, separator
+    return None
+
+
+def _heads_rows(lines: list[Line], index: int, separator: str, names: list[str]) -> bool:
+    below = next(_without_comments(lines[index + 1 : index + _HEADER_SEARCH_LINES]), None)
+    if below is None:
+        return True
+    cells = _split(below[1], separator)
+    if _is_comment(lines[index][1]) and not any(map(is_number, cells)):
+        return False
+    if separator == " " or len(names) == 1:
+        return len(cells) == len(names) and not re.search("[;|]|[^\\d],|,[^\\d]", below[1])
+    return len(cells) > 1 or not any(other in below[1].strip() for other in _SEPARATORS[:3])
+
+
+def table_below(lines: list[Line], header: tuple[int, str], last_open: int | None) -> Table:
+    """The table under a header from `find_header`. `last_open` is from `open_line`."""
+    index, separator = header
+    line, text = lines[index]
+    names = _trimmed(_names(text, separator))
+    return _table(names, line, lines[index + 1 :], separator, last_open)
+
+
+def table_of_numbers(text: str) -> Table:
+    """A table whose header is optional, so that the numbers have to show the separator."""
+    lines = numbered_lines(text)
+    content = list(_without_comments(lines))
+    sample = [line for _, line in content[-5:]]
+    separator = max(_SEPARATORS, key=lambda choice: _share_of_numbers(sample, choice))
+    first = next((line for line in content if _is_data(_split(line[1], separator))), None)
+    if first is None:
+        raise LineError(lines[-1][0] if lines else 1, "the file has no rows of numbers")
+    start = lines.index(first)
+    cells = _trimmed(_split(first[1], separator))
+    if _counts_columns(cells) and first != content[-1]:
+        return table_below(lines, (start, separator), open_line(text))
+    if start:
+        names = _trimmed(_names(lines[start - 1][1], separator))
+        if len(names) == len(cells):
+            return table_below(lines, (start - 1, separator), open_line(text))
+    return _table([""] * len(cells), first[0], lines[start:], separator, open_line(text))
+
+
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2... or 1, 2, 3..."""
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Whether this row is the header that pandas gives to unnamed columns."""
+    numbers = cells if is_number(cells[0]) else cells[1:]
+    return len(numbers) > 1 and counts_up(numbers)
+
+
+def _share_of_numbers(sample: list[str], separator: str) -> float:
+    cells = [cell for line in sample for cell in _split(line, separator)[:50] if cell]
+    return sum(map(is_number, cells)) / max(len(cells), 1)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Lenient, so that a first row with a bad cell is refused rather than taken for a title."""
+    filled = [cell for cell in cells if cell]
+    numbers = [cell for cell in filled if is_number(cell) and not cell.isalpha()]
+    if any(map(is_imaginary, numbers)) or 2 * len(numbers) > len(filled):
+        return True
+    return all(re.match(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+[e+-].*[ij])", c.lower()) for c in filled)
+
+
+def _table(
+    names: list[str], header_line: int, lines: list[Line], separator: str, last_open: int | None
+) -> Table:
+    rows, numbers = [], []
+    for number, text in _without_comments(lines):
+        with on_line(number):
+            cells = _split(text, separator, strict=True)
+        if _trimmed(cells) != names:  # logs that were appended to repeat their header
+            rows.append(cells)
+            numbers.append(number)
+    if not rows:
+        raise LineError(header_line, "no rows follow the header: the file is empty or cut short")
+    # Columns at the right that no row uses, such as those of a form, need no separators.
+    usual = Counter(map(len, rows)).most_common(1)[0][0] if len(rows) > 1 else len(names)
+    width = min(len(names), max(usual, *(len(_trimmed(row)) for row in rows)))
+    for number, row in zip(numbers, rows, strict=True):
+        if len(row) < width or any(row[width:]):
+            raise LineError(number, _wrong_width(len(_trimmed(row)), width, separator))
+    if numbers[-1] == last_open:
+        check_last_number(rows[-200:], last_open)
+    return Table(names[:width], header_line, [row[:width] for row in rows], numbers)
+
+
+def _wrong_width(count: int, width: int, separator: str) -> str:
+    fault = f"this row has {count} value(s), where the table has {width} column(s)"
+    if count < width:
+        return f"{fault}: it is cut short"
+    if separator == ",":
+        return f"{fault}; decimal commas are ambiguous unless semicolons or tabs part the columns"
+    return fault
+
+
+def _is_comment(text: str) -> bool:
+    start = text.lstrip(' \t"')
+    return start[0] in _COMMENT_MARKS and not _SPREADSHEET_ERROR.match(start)
+
+
+def _without_comments(lines: Iterable[Line]) -> Iterator[Line]:
+    return (line for line in lines if not _is_comment(line[1]))
+
+
+def _names(text: str, separator: str) -> list[str]:
+    # numpy.savetxt writes its header as a comment; a lone # names a column of row numbers.
+    return _split(re.sub(rf"^\s*[{_COMMENT_MARKS}]+ *(?=\w)", "", text), separator)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end > 1 and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _split(text: str, separator: str, *, strict: bool = False) -> list[str]:
+    if separator == " ":
+        text = " ".join(re.sub(r"(?<=\d) ([+-]) (?=[\d.])", r"\1", text).split())  # 1 + 2i
+    if '"' not in text:
+        return [cell.strip() for cell in text.split(separator)]
+    if strict and text.count('"') % 2 and re.search(rf'(^|{re.escape(separator)})"[^"]*$', text):
+        raise InputError("a quotation mark is not closed: the row is cut short")
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # a cell longer than the csv module takes
+        cells = text.replace('"', "").split(separator)
+    return [cell.strip() for cell in cells]

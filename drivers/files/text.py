@@ -1,0 +1,129 @@
+"""Opening and decoding files, and refusals that say where the fault is."""
+
+import codecs
+import locale
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_FILE_BYTES
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+    b"{\\rtf": "rich text; save it as plain text",
+    b"\x93NUMPY": "a NumPy array",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    **{bytes([0x80, protocol]): "a Python pickle, which is never loaded" for protocol in range(6)},
+}
+
+
+class LineError(InputError):
+    """A fault on one line. `reading` adds the file's name."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(line, message)
+        self.line = line
+        self.message = message
+
+
+class FileError(InputError):
+    """A refusal that names its file already."""
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[Path]:
+    """Lead every refusal inside the block with the file's name, and its line if it has one."""
+    try:
+        yield Path(path)
+    except FileError:
+        raise
+    except LineError as error:
+        raise FileError(f"{path}, line {error.line}: {error.message}") from None
+    except InputError as error:
+        raise FileError(f"{path}: {error}") from None
+
+
+@contextmanager
+def on_line(line: int) -> Iterator[None]:
+    """Put the blame for a refusal inside the block on one line."""
+    try:
+        yield
+    except InputError as error:
+        raise LineError(line, str(error)) from None
+
+
+def quoted(text: str) -> str:
+    """A piece of a file, short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError("this is a folder or a device, not a file")
+        if status.st_size > MAX_FILE_BYTES:
+            raise InputError(f"{status.st_size:,} bytes is above the limit of {MAX_FILE_BYTES:,}")
+        if status.st_size == 0:
+            raise LineError(1, "the file is empty")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from error
+
+
+def read_text(path: str | Path) -> str:
+    """The text of a file in any common encoding, with every line ending turned into LF."""
+    with reading(path) as file:
+        text = _decode(read_bytes(file))
+        text = re.sub(r"\r+\n?", "\n", text) if "\r\n" in text else text.replace("\r", "\n")
+        # Joined files have a byte-order mark inside, and DOS tools end a file with Ctrl-Z.
+        text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            line = text.count("\n", 0, text.index("\0")) + 1
+            raise LineError(line, "there are zero bytes here: the file is binary or damaged")
+        if not text or text.isspace():
+            raise LineError(1, "the file is empty")
+        return text
+
+
+def _decode(content: bytes) -> str:
+    for start, kind in _NOT_TEXT.items():
+        if content.startswith(start):
+            raise InputError(f"expected text, but this file is {kind}")
+    encoding = _wide_or_marked_encoding(content)
+    if encoding:
+        try:
+            return content.decode(encoding)
+        except UnicodeDecodeError as error:
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise LineError(line, f"the {encoding.upper()} text is cut short or damaged") from None
+    # A code page is not marked. This computer's own is the best guess, then the Western one.
+    for encoding in ("utf-8", locale.getencoding(), "cp1252"):
+        with suppress(UnicodeDecodeError):
+            return content.decode(encoding)
+    return content.decode("latin-1")
+
+
+def _wide_or_marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of digits and Latin letters is zero.
+    head = content[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

@@ -1,0 +1,118 @@
+"""Traces that a VNA exported as CSV: Keysight's BEGIN and END blocks, or a plain table."""
+
+import re
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.drivers.files.columns import (
+    holds_complex,
+    is_frequency,
+    read_frequencies_hz,
+    read_signals,
+    unit_of,
+)
+from trtc_hw.drivers.files.sweep import (
+    PARAMETER,
+    Sweep,
+    check_frequencies,
+    measured,
+    parameter_name,
+    parameter_ports,
+)
+from trtc_hw.drivers.files.table import (
+    Line,
+    Table,
+    find_header,
+    numbered_lines,
+    open_line,
+    table_below,
+)
+from trtc_hw.drivers.files.text import LineError
+
+_MARKER = re.compile(r'[\s,;"]*(begin|end)\b', re.IGNORECASE)
+_EXPECTED = "a header such as Freq(Hz),S21(DB),S21(DEG) or Freq(Hz),S21(REAL),S21(IMAG)"
+
+
+def is_vna_csv(lines: list[Line]) -> bool:
+    has_blocks = any(_MARKER.match(text) for _, text in lines[:500])
+    return has_blocks or find_header(lines, _is_header) is not None
+
+
+def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
+    """The traces, and the names of those that have a magnitude but no phase."""
+    frequency_hz: FloatArray | None = None
+    traces: dict[str, ComplexArray] = {}
+    phaseless = set()
+    in_db = False
+    for block in _blocks(numbered_lines(text)):
+        header = find_header(block, _is_header)
+        if header is None:
+            raise LineError(
+                block[0][0] if block else 1,
+                f"expected a Touchstone option line, or {_EXPECTED}",
+            )
+        table = table_below(block, header, open_line(text))
+        frequencies, columns = _layout(table)
+        if frequency_hz is not None and not np.array_equal(frequency_hz, frequencies):
+            raise LineError(
+                table.header_line, "this block has other frequencies; export one channel a file"
+            )
+        frequency_hz = frequencies
+        in_db |= any(unit_of(table.names[column]) == "db" for column in columns)
+        for signal in read_signals(table, columns):
+            name = _parameter(table.names[signal.columns[0]])
+            if name in traces or name is None:
+                raise LineError(table.header_line, f"{name} comes twice; export one trace of it")
+            traces[name] = signal.values
+            if not signal.has_phase:
+                phaseless.add(name)
+    assert frequency_hz is not None  # there is always a block
+    return Sweep(frequency_hz, measured(traces, in_db=in_db)), phaseless
+
+
+def _is_header(names: list[str]) -> bool:
+    return len(names) > 1 and any(map(is_frequency, names[:2]))
+
+
+def _parameter(name: str) -> str | None:
+    match = PARAMETER.search(name)
+    return parameter_name(*parameter_ports(match[0])) if match else None
+
+
+def _layout(table: Table) -> tuple[FloatArray, list[int]]:
+    """The frequencies, and the columns that hold S-parameters."""
+    axis = next(column for column, name in enumerate(table.names) if is_frequency(name))
+    columns = [
+        column
+        for column, name in enumerate(table.names)
+        if _parameter(name) and (unit_of(name) or holds_complex(table, column))
+    ]
+    if not columns:
+        raise LineError(
+            table.header_line,
+            f"no column names both an S-parameter and its format; save Touchstone, or {_EXPECTED}",
+        )
+    table.check_decimal_marks([axis, *columns])
+    frequency_hz = read_frequencies_hz(table, axis)
+    check_frequencies(frequency_hz, table.lines)
+    return frequency_hz, columns
+
+
+def _blocks(lines: list[Line]) -> list[list[Line]]:
+    blocks = []
+    start: int | None = None
+    for index, (number, text) in enumerate(lines):
+        marker = _MARKER.match(text)
+        if marker and marker[1].lower() == "begin":
+            if start is not None:
+                raise LineError(number, "the block above has no END: it is cut short")
+            start = index
+        elif marker:
+            blocks.append(lines[start or 0 : index])
+            start = None
+        elif blocks and start is None and re.match(r'[\s"]*([\d+]|b(e|eg|egi)?$)', text.lower()):
+            raise LineError(number, "this row is outside BEGIN and END: the file is damaged")
+    if start is not None:
+        raise LineError(lines[-1][0], "the file stops before END: it is cut short")
+    return blocks or [lines]
