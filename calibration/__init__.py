@@ -1,18 +1,29 @@
 """Probe patterns, acquisition, fitting and diagnosis."""
 
+from trtc_hw.calibration.check import Comparison, check_patterns, compare
 from trtc_hw.calibration.complex_fit import fit_complex, fit_sweep
+from trtc_hw.calibration.conjugate import resolve_by_readings, resolve_conjugate
 from trtc_hw.calibration.diagnosis import Diagnosis, diagnose
+from trtc_hw.calibration.log_fit import fit_log
 from trtc_hw.calibration.model import Calibration, channels_of, tile_map
+from trtc_hw.calibration.power_fit import fit_power
 from trtc_hw.calibration.probes import ProbePlan, plan_probes
 
 __all__ = [
     "Calibration",
+    "Comparison",
     "Diagnosis",
     "ProbePlan",
     "channels_of",
+    "check_patterns",
+    "compare",
     "diagnose",
     "fit_complex",
+    "fit_log",
+    "fit_power",
     "fit_sweep",
     "plan_probes",
+    "resolve_by_readings",
+    "resolve_conjugate",
     "tile_map",
 ]

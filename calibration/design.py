@@ -30,7 +30,7 @@ class Design:
         helmert -= np.diag(np.arange(1, state_count), k=-1)[:, :-1]
         self.contrasts: FloatArray = helmert / np.sqrt(np.mean(helmert**2, axis=0))
 
-    def of_rows(self, rows: BoolArray) -> "Design":
+    def of_rows(self, rows: BoolArray | IntArray) -> "Design":
         return Design(self.patterns[rows], len(self.contrasts), orthogonal=self._iterative)
 
     def regressors(self, patterns: IntArray) -> FloatArray:

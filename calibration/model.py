@@ -106,3 +106,18 @@ def check_reading_count(readings: ComplexArray | FloatArray, pattern_count: int)
         raise InputError(f"there are {pattern_count} patterns, but {len(readings)} readings")
     if readings.size == 0:
         raise InputError(f"the readings are empty: their shape is {readings.shape}")
+
+
+def patterns_for(
+    calibration: Calibration, patterns: ArrayLike, readings: ComplexArray | FloatArray
+) -> IntArray:
+    """The patterns, once they and their readings are known to suit the calibration."""
+    users, tile_count, state_count = calibration.responses.shape
+    checked = checked_patterns(patterns, state_count)
+    check_reading_count(readings, len(checked))
+    if (checked.shape[1], readings.shape[1]) != (tile_count, users):
+        raise InputError(
+            f"the calibration has {tile_count} tiles and {users} users, but the patterns have "
+            f"{checked.shape[1]} tiles and the readings {readings.shape[1]} users"
+        )
+    return checked

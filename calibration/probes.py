@@ -12,6 +12,7 @@ from trtc_hw.limits import MAX_STATES, check_limit
 
 MAX_PLAN_ENTRIES = 2**28  # patterns x unknowns
 POWER_READINGS_PER_UNKNOWN = 8
+MIN_POWER_TILES = 4
 RESUME_REFERENCES = 12
 _MAX_SPARE_ROWS = 192
 
@@ -66,6 +67,10 @@ def plan_probes(
     if tile_count < 1 or state_count < 2:
         raise InputError(
             f"probing needs at least 1 tile and 2 states, not {tile_count} and {state_count}"
+        )
+    if power_only and tile_count < MIN_POWER_TILES:
+        raise InputError(
+            f"power readings cannot determine the channel of fewer than {MIN_POWER_TILES} tiles"
         )
     if seed < 0:
         raise InputError(f"seed must not be negative, but it is {seed}")
