@@ -3,7 +3,15 @@
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, IntArray
-from trtc_hw.solver.scaling import unit_rows
+from trtc_hw.problem import Problem
+from trtc_hw.solver.scaling import beam_of, unit_channels, unit_rows
+
+
+def first_beam(problem: Problem, start: ComplexArray | None) -> ComplexArray:
+    """Where the paper's methods begin: at the given weights, or else at the matched filter."""
+    if start is None:
+        return matched_filter(unit_channels(problem), problem.groups)
+    return beam_of(problem, start)
 
 
 def matched_filter(channels: ComplexArray, groups: IntArray) -> ComplexArray:

@@ -1,22 +1,26 @@
-"""One call of the cone solver, with every way that it can fail turned into one exception."""
+"""One call of a cone solver, with every way that it can fail turned into one exception."""
 
 import warnings
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 
 class StepFailed(Exception):
-    """The convex step gave no usable point."""
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"cvxpy failed ({cause}); this is the best feasible point before that")
 
 
-def solve_step(program: cp.Problem) -> None:
+def solve_step(program: cp.Problem, **options: Any) -> None:
     try:
         with warnings.catch_warnings():
             # An inaccurate point is welcome: the caller makes it feasible and takes its true rate.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            program.solve(solver=cp.CLARABEL, max_threads=1)
-    except (cp.SolverError, ValueError, ArithmeticError) as error:
-        raise StepFailed(f"cvxpy failed ({error})") from error
-    if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or not np.isfinite(program.value):
-        raise StepFailed(f"cvxpy failed (status {program.status})")
+            program.solve(**options)
+    except Exception as error:  # The solvers behind cvxpy raise many kinds of their own.
+        raise StepFailed(error) from error
+    if program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        raise StepFailed(f"status {program.status}")
+    if not all(np.isfinite(variable.value).all() for variable in program.variables()):
+        raise StepFailed("its answer holds NaN")

@@ -1,41 +1,79 @@
-"""The default method: quasi-Newton ascent in the span of the channels."""
+"""The default method: a search from many starts (search.py), then Newton steps (refine.py)."""
+
+from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
 
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.limits import check_limit
 from trtc_hw.problem import Problem
-from trtc_hw.solver.baselines import membership
-from trtc_hw.solver.progress import Progress
-from trtc_hw.solver.scaling import unit_channels, unit_rows
-from trtc_hw.solver.solution import SETTLED, Solution
+from trtc_hw.solver import refine as local
+from trtc_hw.solver.refine import refine
+from trtc_hw.solver.search import search
+from trtc_hw.solver.solution import OUT_OF_ITERATIONS, SETTLED, Solution, frozen_solution
+
+MAX_WEIGHTS = 2**21  # The search holds 256 bytes for each.
+MAX_AXES = 2048  # Newton steps factorise a square matrix of this side...
+MAX_AXES_BY_ELEMENTS = 2**26  # ...and hold this many doubles.
+
+_MESSAGES = {
+    local.SETTLED: SETTLED,
+    local.SETTLED_WITHOUT_A_GROUP: SETTLED,
+    local.OUT_OF_ITERATIONS: OUT_OF_ITERATIONS,
+    local.STALLED: "no Newton step improves the sum rate, although it has not settled",
+}
+_UNREFINED = "too many users and groups for Newton steps; this is the best point of the search"
+_GLANCE = np.array([3])
+_LONG_SEARCH = np.array([60, 60, 60, 60])
 
 
-def run(problem: Problem, beam, tolerance: float, max_iterations: int) -> Solution:
-    channels = unit_channels(problem)
-    own = membership(problem.groups).real
-    rows = unit_rows(channels)
-    basis = rows.conj().T @ np.linalg.inv(rows @ rows.conj().T + 0.01 * np.eye(len(own)))
+def run(
+    problem: Problem, start: ComplexArray | None, tolerance: float, max_iterations: int
+) -> Solution:
+    arrays = problem.channels, problem.power_w, problem.noise_w, problem.groups
+    users, elements = problem.channels.shape
+    count = problem.group_count if start is None else start.shape[1]
+    batches, partial, stages = _search_effort(users, count, elements)
+    steps = 0 if stages is _LONG_SEARCH else max_iterations
+    if start is None:
+        found = search(*arrays, count, batches, partial, stages)
+        return _solution(*refine(*arrays, found, tolerance, steps, False), steps)
 
-    def loss(point, sharpness):
-        z = basis @ point.view(complex).reshape(own.shape)
-        x = unit_rows(z)
-        y = channels @ x
-        total = 1 + (abs(y) ** 2).sum(1, keepdims=True)
-        unwanted = 1 + (abs(y) ** 2 * (1 - own)).sum(1, keepdims=True)
-        rates = np.where(own > 0, np.log(total / unwanted), np.inf)
-        share = np.exp(-sharpness * (rates - rates.min(0)))
-        value = (rates.min(0) - np.log(share.sum(0)) / sharpness).sum()
-        share = (share / share.sum(0)).sum(1, keepdims=True)
-        g = channels.conj().T @ (2 * share * y * (1 / total - (1 - own) / unwanted))
-        g -= x * (x.conj() * g).real.sum(1, keepdims=True)
-        g /= np.linalg.norm(z, axis=1, keepdims=True) + 1e-300
-        return -value, -(basis.conj().T @ g).ravel().view(float)
+    weights, history, outcome = refine(*arrays, start, tolerance, steps, True)
+    if outcome == local.SETTLED_WITHOUT_A_GROUP:
+        # No local step revives a silent group, so see whether serving them all is plainly better.
+        glance = search(*arrays, count, 1, 0, _GLANCE)
+        if refine(*arrays, glance, tolerance, 0, False)[1][0] > history[-1]:
+            outcome = local.FAR
+    if outcome == local.SETTLED or outcome == local.SETTLED_WITHOUT_A_GROUP:
+        return _solution(weights, history, outcome, steps)
+    left = max_iterations - (len(history) - 1)
+    if left == 0:
+        return _solution(weights, history, local.OUT_OF_ITERATIONS, steps)
 
-    progress = Progress(problem, "fast", beam)
-    rng = np.random.default_rng(0)
-    for _ in range(3):
-        point = (own * np.exp(2j * np.pi * rng.random(own.shape))).ravel().view(float)
-        for sharpness in (5, 50, 1000):
-            point = minimize(loss, point, (sharpness,), "L-BFGS-B", True, options={"maxiter": 60}).x
-        progress.record(unit_rows(basis @ point.view(complex).reshape(own.shape)))
-    return progress.solution(True, SETTLED)
+    # The search counts as one iteration.
+    found = search(*arrays, count, batches, partial, stages)
+    found, later, outcome = refine(*arrays, found, tolerance, min(steps, left - 1), False)
+    if not later[-1] >= history[-1]:
+        left -= len(later)
+        found, last, outcome = refine(*arrays, weights, tolerance, min(steps, left), False)
+        later = np.concatenate([later, last[1:]])
+    return _solution(found, np.fmax.accumulate(np.concatenate([history, later])), outcome, steps)
+
+
+@lru_cache
+def _search_effort(users: int, count: int, elements: int) -> tuple[int, int, IntArray]:
+    """Batches of 16 starts, the starts in each that leave groups out, and the stages' lengths."""
+    check_limit("weights (elements x groups)", elements * count, MAX_WEIGHTS)
+    partial = min(2 * count, 8) if count > 1 else 0
+    axes = users * (2 * count - 1)
+    if axes > MAX_AXES or axes * elements > MAX_AXES_BY_ELEMENTS:
+        return 1, partial, _LONG_SEARCH
+    if users <= 2 * count and 2 * users <= elements:
+        return 1, partial, np.array([20, 20])
+    return 8, partial, np.array([40, 40, 40])
+
+
+def _solution(weights: ComplexArray, history: FloatArray, outcome: int, steps: int) -> Solution:
+    message = _MESSAGES[outcome] if steps else _UNREFINED
+    return frozen_solution(weights, history, "fast", message)

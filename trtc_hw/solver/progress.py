@@ -6,7 +6,7 @@ from trtc_hw.arrays import ComplexArray
 from trtc_hw.problem import Problem
 from trtc_hw.rates import weight_rates
 from trtc_hw.solver.scaling import weights_of
-from trtc_hw.solver.solution import Solution
+from trtc_hw.solver.solution import Solution, frozen_solution
 
 
 class Progress:
@@ -29,17 +29,6 @@ class Progress:
         self._history.append(max(self.sum_rate, sum_rate))
         return sum_rate
 
-    def solution(self, converged: bool, message: str, rank_gap: float | None = None) -> Solution:
+    def solution(self, message: str, rank_gap: float | None = None) -> Solution:
         history = np.array(self._history)
-        history.setflags(write=False)
-        self._weights.setflags(write=False)
-        return Solution(
-            self._weights,
-            self.sum_rate,
-            history,
-            self._method,
-            converged,
-            history.size - 1,
-            message,
-            rank_gap,
-        )
+        return frozen_solution(self._weights, history, self._method, message, rank_gap)

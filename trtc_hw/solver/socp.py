@@ -5,6 +5,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.problem import Problem
+from trtc_hw.solver.baselines import first_beam
 from trtc_hw.solver.convex import StepFailed, solve_step
 from trtc_hw.solver.progress import Progress
 from trtc_hw.solver.scaling import unit_channels, unit_rows, within_limits
@@ -12,18 +13,22 @@ from trtc_hw.solver.solution import OUT_OF_ITERATIONS, SETTLED, Solution
 from trtc_hw.solver.wmmse import rate_bound
 
 
-def run(problem: Problem, beam: ComplexArray, tolerance: float, max_iterations: int) -> Solution:
+def run(
+    problem: Problem, start: ComplexArray | None, tolerance: float, max_iterations: int
+) -> Solution:
+    channels = unit_channels(problem)
+    beam = first_beam(problem, start)
     progress = Progress(problem, "socp", beam)
-    step = ConeStep(unit_channels(problem), problem.groups)
+    step = ConeStep(channels, problem.groups)
     for _ in range(max_iterations):
         before = progress.sum_rate
         try:
             beam = step(beam)
         except StepFailed as failure:
-            return progress.solution(False, f"{failure}; this is the best point before that")
+            return progress.solution(str(failure))
         if progress.record(beam) - before <= tolerance * before:
-            return progress.solution(True, SETTLED)
-    return progress.solution(False, OUT_OF_ITERATIONS)
+            return progress.solution(SETTLED)
+    return progress.solution(OUT_OF_ITERATIONS)
 
 
 class ConeStep:
@@ -66,6 +71,6 @@ class ConeStep:
         self._scale_re.value, self._scale_im.value = scale.real, scale.imag
         self._target.value = np.hstack([bound.target, np.zeros_like(bound.target)])
         self._ceiling.value = bound.ceiling
-        solve_step(self._program)
+        solve_step(self._program, solver=cp.CLARABEL, direct_solve_method="qdldl")
         real, imaginary = np.hsplit(self._beam.value, 2)
         return within_limits(real + 1j * imaginary)

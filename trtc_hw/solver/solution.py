@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from trtc_hw.arrays import ComplexArray, FloatArray
 
 SETTLED = "the sum rate settled within the tolerance"
+CLOSED_FORM = "a closed form needs no iterations"
 OUT_OF_ITERATIONS = "stopped at max_iterations, before the sum rate settled"
 
 
@@ -25,3 +26,20 @@ class Solution:
     iterations: int
     message: str
     rank_gap: float | None = None
+
+
+def frozen_solution(
+    weights: ComplexArray,
+    history: FloatArray,
+    method: str,
+    message: str,
+    rank_gap: float | None = None,
+) -> Solution:
+    """A solution that takes over these arrays and makes them read-only."""
+    weights.setflags(False)
+    history.setflags(False)
+    converged = message in (SETTLED, CLOSED_FORM)
+    iterations = len(history) - 1
+    return Solution(
+        weights, history.item(-1), history, method, converged, iterations, message, rank_gap
+    )

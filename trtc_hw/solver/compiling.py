@@ -1,0 +1,49 @@
+"""How the numba kernels are compiled and cached."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+INTEGER, REAL = numba.int64, numba.float64
+# Read-only types accept writable arrays too, so each kernel is compiled once.
+INTEGERS = numba.types.Array(INTEGER, 1, "C", readonly=True)
+REALS = numba.types.Array(REAL, 1, "C", readonly=True)
+MATRIX = numba.types.Array(numba.complex128, 2, "C", readonly=True)
+
+# Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
+_OPTIONS = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. It cannot allocate, and counts no references."""
+    return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that only kernels call, and that may allocate."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def kernel(*arguments: Any) -> Callable[[Function], Function]:
+    """Compile a function that Python calls, for these argument types only, and keep it on disk.
+
+    numba checks only the kernel's own file for changes, but compiles its callees into it. A
+    checksum of the whole package in the kernel's name keeps stale code from being loaded.
+    """
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+    def compile_now(function: Function) -> Function:
+        function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+        compiler = numba.njit([arguments], cache=True, nogil=True, **_OPTIONS)
+        return cast(Function, compiler(function))
+
+    return compile_now

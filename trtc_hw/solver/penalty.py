@@ -1,0 +1,135 @@
+"""Algorithm 1 of Guo et al., arXiv 2507.18733: a penalised SDP, with SCA."""
+
+import cvxpy as cp
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.problem import Problem
+from trtc_hw.solver.baselines import first_beam, membership
+from trtc_hw.solver.convex import StepFailed, solve_step
+from trtc_hw.solver.progress import Progress
+from trtc_hw.solver.scaling import unit_channels, unit_rows, within_limits
+from trtc_hw.solver.solution import OUT_OF_ITERATIONS, SETTLED, Solution
+
+FIRST_WEIGHT = 0.1  # The paper's 1 / (2 rho), times N, at unit element power.
+GROWTH = 2.0
+MOST_WEIGHT = 1e4
+RANK_ONE_GAP = 1e-4
+OPTIONS = dict(solver=cp.CLARABEL)
+
+
+def run(
+    problem: Problem, start: ComplexArray | None, tolerance: float, max_iterations: int
+) -> Solution:
+    channels = unit_channels(problem)
+    beam = first_beam(problem, start)
+    progress = Progress(problem, "penalty", beam)
+    step = SemidefiniteStep(channels, problem.groups)
+    stacked = beam.T.ravel()
+    lifted = np.outer(stacked, stacked.conj())
+    weight, gap, rate = FIRST_WEIGHT, 0.0, progress.sum_rate
+    for _ in range(max_iterations):
+        try:
+            lifted = step(lifted, weight / problem.element_count)
+        except StepFailed as failure:
+            return progress.solution(str(failure), gap)
+        values, vectors = np.linalg.eigh(lifted)
+        gap = max(0.0, float(1 - values[-1] / values.sum())) if values[-1] > 0 else 0.0
+        beam = (np.sqrt(max(values[-1], 0)) * vectors[:, -1]).reshape(beam.T.shape).T
+        before, rate = rate, progress.record(within_limits(beam))
+        if gap > RANK_ONE_GAP:
+            weight = min(weight * GROWTH, MOST_WEIGHT)
+        elif abs(rate - before) <= tolerance * before:
+            return progress.solution(SETTLED, gap)
+    return progress.solution(OUT_OF_ITERATIONS, gap)
+
+
+def block_powers(channels: ComplexArray, lifted: ComplexArray) -> FloatArray:
+    """K x G: the power that each user receives from each diagonal block of the paper's F."""
+    elements = channels.shape[1]
+    blocks = lifted.reshape(-1, elements, len(lifted) // elements, elements)
+    return np.maximum(np.einsum("km,gmgn,kn->kg", channels, blocks, channels.conj()).real, 0)
+
+
+def interference_tangent(powers: FloatArray, groups: IntArray) -> tuple[FloatArray, FloatArray]:
+    """`offset + slope * interference`: above each user's log(1 + interference), touching it."""
+    interference = (powers * (1 - membership(groups).real)).sum(axis=1)
+    slope = 1 / (1 + interference)
+    return np.log1p(interference) - slope * interference, slope
+
+
+class SemidefiniteStep:
+    """(P5), compiled once, over the G diagonal blocks of F instead of all of it.
+
+    The other blocks enter only through u^H F u, for the last principal eigenvector u. Their best
+    choice is known, and makes that term the square of the sum of sqrt(u_g^H F_g u_g).
+    """
+
+    def __init__(self, channels: ComplexArray, groups: IntArray) -> None:
+        self._channels, self._groups = channels, groups
+        users, elements = channels.shape
+        count = int(groups.max()) + 1
+        # Any real positive semidefinite matrix of twice the side stands for a Hermitian one.
+        self._blocks = [cp.Variable((2 * elements,) * 2, PSD=True) for _ in range(count)]
+        self._directions = cp.Parameter((count, (2 * elements) ** 2))
+        self._weight = cp.Parameter(nonneg=True)
+        self._offset, self._slope = cp.Parameter(users), cp.Parameter(users)
+        self._noise, self._gain = cp.Parameter(users), cp.Parameter(users)
+
+        self._strength = np.linalg.norm(channels, axis=1) ** 2
+        flat = cp.vstack([cp.vec(block, order="F") for block in self._blocks])
+        powers = cp.Variable((users, count))
+        interference = cp.sum(cp.multiply(1 - membership(groups).real, powers), axis=1)
+        received = self._noise + cp.multiply(self._gain, cp.sum(powers, axis=1))
+        diagonal = sum(cp.diag(block) for block in self._blocks)
+        overlaps = cp.Variable((count, count), PSD=True)
+        group_rates = cp.Variable(count)
+        constraints = [
+            powers == _quadratic_forms(unit_rows(channels).conj()) @ flat.T,
+            cp.log(received) - self._offset - cp.multiply(self._slope, interference)
+            >= group_rates[groups],
+            diagonal[:elements] + diagonal[elements:] <= 1,
+            *(overlaps[g, g] == self._directions[g] @ flat[g] for g in range(count)),
+        ]
+        penalty = self._weight * (cp.sum(diagonal) - cp.sum(overlaps))
+        self._program = cp.Problem(cp.Maximize(cp.sum(group_rates) - penalty), constraints)
+
+    def __call__(self, lifted: ComplexArray, weight: float) -> ComplexArray:
+        """The next F, from the last one and 1 / (2 rho)."""
+        directions = np.linalg.eigh(lifted)[1][:, -1].reshape(len(self._blocks), -1)
+        powers = block_powers(self._channels, lifted)
+        offset, slope = interference_tangent(powers, self._groups)
+        received = 1 + powers.sum(axis=1)  # Dividing by it keeps the logarithm's argument near 1.
+        self._noise.value, self._gain.value = 1 / received, self._strength / received
+        self._offset.value, self._slope.value = offset - np.log(received), slope * self._strength
+        self._directions.value = _quadratic_forms(directions)
+        self._weight.value = weight
+        solve_step(self._program, **OPTIONS)
+        return complete([_hermitian(block.value) for block in self._blocks], directions)
+
+
+def complete(blocks: list[ComplexArray], directions: ComplexArray) -> ComplexArray:
+    """The positive semidefinite F with these diagonal blocks and the largest u^H F u."""
+    parts = []
+    for block, direction in zip(blocks, directions, strict=True):
+        overlap = np.vdot(direction, block @ direction).real
+        parts.append(block @ direction / np.sqrt(overlap) if overlap > 1e-12 else 0 * direction)
+    stacked = np.concatenate(parts)
+    lifted = np.outer(stacked, stacked.conj())
+    for g, block in enumerate(blocks):
+        own = slice(g * len(block), (g + 1) * len(block))
+        lifted[own, own] = block
+    return lifted
+
+
+def _hermitian(real: FloatArray) -> ComplexArray:
+    (top_left, top_right), (bottom_left, bottom_right) = (
+        np.hsplit(half, 2) for half in np.vsplit(real, 2)
+    )
+    return top_left + bottom_right + 1j * (bottom_left - top_right)
+
+
+def _quadratic_forms(vectors: ComplexArray) -> FloatArray:
+    """For each row v, the coefficients of v^H F v in the entries of F's real stand-in."""
+    parts = [np.hstack([turned.real, turned.imag]) for turned in (vectors, 1j * vectors)]
+    return np.asarray(np.einsum("pkm,pkn->kmn", parts, parts).reshape(len(vectors), -1))

@@ -1,0 +1,275 @@
+"""The local part of `fast`: Newton steps on the true problem, in double precision.
+
+Each step is a quadratic programme: every user's rate is linear about the *aim*, the gains that the
+last step meant to reach, and curvature comes from the interference and from the elements' limits.
+Expanding about the aim, not the gains reached, keeps the small errors that bending back to the
+limits leaves in deep nulls from spoiling the next step. Rates are in nats.
+"""
+
+import math
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.solver import newton
+from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REAL, REALS, inner, kernel
+from trtc_hw.solver.gains import powers, sum_rate
+from trtc_hw.solver.lanes import DOUBLES, if_above, load, sqrt, store, total, zeros
+
+SETTLED, SETTLED_WITHOUT_A_GROUP, OUT_OF_ITERATIONS, STALLED, FAR = range(5)
+
+DRIFT = 0.02  # The share of a channel by which a warm start's nulls are taken to have slipped.
+NEAR = 0.15  # A warm start's first two steps move the elements less than this, in the rms.
+CORRECTIONS = 3  # Further solves with one factorisation, while a step falls short of its model.
+PATIENCE = 4  # Steps without a new best before going back to it with more damping.
+LEAST_STIFFNESS = 0.05  # Of the mean; an element below its limit has none of its own.
+
+STIFFNESS, HELD, GIVE, HELD_GIVE, NEXT_HELD = range(5)
+
+
+@inner
+def _user_rates(gains: ComplexArray, groups: IntArray, rates: FloatArray) -> None:
+    for k in range(len(groups)):
+        signal, unwanted = powers(gains, k, groups[k])
+        rates[k] = math.log1p(signal / unwanted)
+
+
+@inner
+def _copy(source: FloatArray, out: FloatArray) -> None:
+    for row in range(len(out)):
+        for n in range(0, out.shape[1], DOUBLES):
+            store(out, (row, n), load(source, (row, n)))
+
+
+@inner
+def _dot(left: FloatArray, right: FloatArray, n: int) -> FloatArray:
+    result = zeros(left)
+    for row in range(len(left)):
+        result += load(left, (row, n)) * load(right, (row, n))
+    return result
+
+
+@inner
+def _yield(
+    pull: FloatArray, origin: FloatArray, cells: FloatArray, beam: FloatArray
+) -> tuple[float, float]:
+    """Move `beam` as `pull` bids, sideways at `origin` where held. Gives the work and distance."""
+    work = distance = zeros(beam)
+    for n in range(0, beam.shape[1], DOUBLES):
+        outward, give = _dot(pull, origin, n) * load(cells, (HELD, n)), load(cells, (GIVE, n))
+        for row in range(len(beam)):
+            force = load(pull, (row, n)) - outward * load(origin, (row, n))
+            step = force * give
+            work += force * step
+            distance += step * step
+            store(beam, (row, n), load(beam, (row, n)) + step)
+    return total(work) / 2, math.sqrt(total(distance))
+
+
+@inner
+def _learn_limits(
+    pull: FloatArray, origin: FloatArray, beam: FloatArray, cells: FloatArray
+) -> None:
+    """An element is as stiff as the pull on it, and is held while that pull is outwards."""
+    mean = zeros(beam)
+    for n in range(0, beam.shape[1], DOUBLES):
+        stiffness = sqrt(_dot(pull, pull, n))
+        mean += stiffness / beam.shape[1]
+        urge = if_above(load(cells, (HELD, n)), 0, _dot(pull, origin, n), _dot(beam, beam, n) - 1)
+        store(cells, (STIFFNESS, n), stiffness)
+        store(cells, (NEXT_HELD, n), if_above(urge, 0, 1, 0))
+    least = LEAST_STIFFNESS * total(mean)
+    for n in range(0, beam.shape[1], DOUBLES):
+        stiffness = load(cells, (STIFFNESS, n))
+        store(cells, (STIFFNESS, n), if_above(stiffness, least, stiffness, least))
+
+
+@inner
+def _bend_to_limits(beam: FloatArray, cells: FloatArray) -> None:
+    for n in range(0, beam.shape[1], DOUBLES):
+        power = _dot(beam, beam, n)
+        factor = if_above(power, 1 - load(cells, (HELD, n)), 1 / sqrt(power), 1)
+        for row in range(len(beam)):
+            store(beam, (row, n), load(beam, (row, n)) * factor)
+
+
+@inner
+def _begin(
+    channels: FloatArray,
+    beam: FloatArray,
+    groups: IntArray,
+    drift: float,
+    gains: ComplexArray,
+    aim: ComplexArray,
+    multipliers: FloatArray,
+    cells: FloatArray,
+) -> None:
+    """Set the gains, the aim and the elements' state for a first step from `beam`."""
+    newton.multiply(channels, beam, gains)
+    stiffness = 0.0
+    for k in range(len(groups)):
+        strength = zeros(beam)
+        for n in range(0, beam.shape[1], DOUBLES):
+            a, b = load(channels, (2 * k, n)), load(channels, (2 * k + 1, n))
+            strength += a * a + b * b
+        slip = drift * math.sqrt(total(strength))
+        for g in range(gains.shape[1]):
+            size = math.sqrt(gains[k, g].real ** 2 + gains[k, g].imag ** 2)
+            kept = 1.0 if g == groups[k] else 1 - slip / size if size > slip else 0.0
+            aim[k, g] = gains[k, g] * kept
+        signal, unwanted = powers(aim, k, groups[k])
+        stiffness += 2 * multipliers[k] * signal / (unwanted * (signal + unwanted))
+    for n in range(0, beam.shape[1], DOUBLES):
+        store(cells, (STIFFNESS, n), stiffness / beam.shape[1])
+        store(cells, (NEXT_HELD, n), if_above(_dot(beam, beam, n), 0.99, 1, 0))
+
+
+@inner
+def _adapt_caution(
+    groups: IntArray,
+    multipliers: FloatArray,
+    promised: FloatArray,
+    reached: FloatArray,
+    hope: float,
+    lowest: FloatArray,
+    caution: FloatArray,
+) -> None:
+    """Weight each user's curvature by its multiplier, or more if the step would sink the user.
+
+    A strong user's multiplier is near zero, yet a little interference makes it its group's worst.
+    """
+    for k in range(len(groups)):
+        lowest[groups[k]] = math.inf
+    for k in range(len(groups)):
+        lowest[groups[k]] = min(lowest[groups[k]], promised[k])
+    for k in range(len(groups)):
+        room = promised[k] - lowest[groups[k]] + hope
+        loss = promised[k] - reached[k]
+        change = min(max(math.sqrt(loss / room), 0.3), 3.0) if loss > 0 else 0.3
+        caution[k] = min(max(max(caution[k] * change, multipliers[k]), 1e-6), 1.0)
+
+
+@kernel(MATRIX, REALS, REALS, INTEGERS, MATRIX, REAL, INTEGER, INTEGER)
+def refine(
+    raw_channels: ComplexArray,
+    power_w: FloatArray,
+    noise_w: FloatArray,
+    groups: IntArray,
+    start: ComplexArray,
+    tolerance: float,
+    max_iterations: int,
+    warm: int,
+) -> tuple[ComplexArray, FloatArray, int]:
+    """The best weights, their history in bit/s/Hz, and why the steps ended.
+
+    A `warm` start is given up as FAR as soon as it proves not to lie beside an optimum.
+    """
+    users, (elements, count) = len(groups), start.shape
+    width = newton.padded(elements)
+    channels, cells = np.zeros((2 * users, width)), np.zeros((5, width))
+    beam, best = np.zeros((2 * count, width)), np.zeros((2 * count, width))
+    origin, pull = np.zeros((2 * count, width)), np.zeros((2 * count, width))
+    gains, aim = np.empty((users, count), np.complex128), np.empty((users, count), np.complex128)
+    table = np.zeros((8, users))
+    multipliers, caution, trial, shift = table[0], table[1], table[2], table[3]
+    rates, promised, reached, lowest = table[4], table[5], table[6], table[7]
+    history = np.empty(max_iterations + 1)
+    system = newton.new_system(users, count if max_iterations else 1, width)
+
+    limits = np.empty(elements)
+    for n in range(elements):
+        limits[n] = math.sqrt(power_w[n])
+        scale = 1 / limits[n] if limits[n] > 0 else 0.0
+        for g in range(count):
+            beam[2 * g, n], beam[2 * g + 1, n] = start[n, g].real * scale, start[n, g].imag * scale
+    for k in range(users):
+        scale = 1 / math.sqrt(noise_w[k])
+        for n in range(elements):
+            channels[2 * k, n] = raw_channels[k, n].real * limits[n] * scale
+            channels[2 * k + 1, n] = raw_channels[k, n].imag * limits[n] * scale
+        lowest[groups[k]] += 1
+    for k in range(users):
+        multipliers[k] = caution[k] = 1 / lowest[groups[k]]
+    _bend_to_limits(beam, cells)
+    _copy(beam, best)
+    _begin(channels, beam, groups, DRIFT * warm, gains, aim, multipliers, cells)
+    record = sum_rate(gains, groups, lowest)
+    history[0] = record / math.log(2)
+
+    outcome = OUT_OF_ITERATIONS if record > 0 else FAR if warm else SETTLED
+    iterations = failures = 0
+    damping = 0.0
+    while outcome == OUT_OF_ITERATIONS and iterations < max_iterations:
+        iterations += 1
+        for n in range(0, width, DOUBLES):
+            held = load(cells, (NEXT_HELD, n))
+            give = 1 / (load(cells, (STIFFNESS, n)) * (1 + damping))
+            store(cells, (HELD, n), held)
+            store(cells, (GIVE, n), give)
+            store(cells, (HELD_GIVE, n), held * sqrt(give))
+        _copy(beam, origin)
+        newton.choose_axes(system, aim, groups, caution)
+        newton.fill_response(system, channels, beam, cells[GIVE], cells[HELD_GIVE])
+        newton.factorise(system)
+
+        _user_rates(aim, groups, rates)
+        for k in range(users):
+            trial[k], shift[k] = multipliers[k], 0.0
+            for j in range(users):
+                rates[k] += system.coupling[k, j] * multipliers[j]
+        enough = tolerance * record
+        hope = work = distance = rate = 0.0
+        for correction in range(CORRECTIONS + 1):
+            newton.add_mismatch(system, gains, aim, rates)
+            newton.balance(system.coupling, groups, count, enough / (10 * count), trial, rates)
+            for k in range(users):
+                shift[k] = trial[k] - shift[k]
+            newton.fill_pull(system, channels, shift, pull)
+            moved = _yield(pull, origin, cells, beam)
+            newton.multiply(channels, beam, aim)
+            if correction == 0:
+                work, distance = moved
+                _learn_limits(pull, origin, beam, cells)
+                _user_rates(aim, groups, reached)
+                hope = -record
+                for k in range(users):
+                    multipliers[k], promised[k] = trial[k], rates[k]
+                    hope += trial[k] * rates[k]
+            _bend_to_limits(beam, cells)
+            newton.multiply(channels, beam, gains)
+            rate = sum_rate(gains, groups, lowest)
+            if rate - record > min(hope / 2, hope - 0.3 * enough):
+                break
+            _user_rates(aim, groups, rates)
+            for k in range(users):
+                shift[k] = trial[k]
+        _adapt_caution(groups, multipliers, promised, reached, abs(hope), lowest, caution)
+
+        if rate > record:
+            _copy(beam, best)
+            record, failures, damping = rate, 0, damping / 2
+        else:
+            failures += 1
+        history[iterations] = record / math.log(2)
+        if warm and iterations <= 2 and not distance < NEAR * math.sqrt(elements):
+            outcome = FAR
+        elif iterations > 1 and abs(hope) < enough and work * (1 + damping) < enough:
+            outcome = SETTLED
+        elif damping > 1e6 or not math.isfinite(hope):
+            outcome = STALLED
+        elif failures == PATIENCE:
+            _copy(best, beam)
+            _begin(channels, beam, groups, 0.0, gains, aim, multipliers, cells)
+            failures, damping = 0, 4 * damping + 1
+
+    if outcome == SETTLED:
+        newton.multiply(channels, best, gains)
+        sum_rate(gains, groups, lowest)
+        for g in range(count):
+            if lowest[g] < 1e-3 * record:
+                outcome = SETTLED_WITHOUT_A_GROUP
+    weights = np.empty((elements, count), np.complex128)
+    for n in range(elements):
+        for g in range(count):
+            weights[n, g] = complex(best[2 * g, n] * limits[n], best[2 * g + 1, n] * limits[n])
+    return weights, history[: iterations + 1], outcome
