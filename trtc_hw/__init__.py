@@ -4,10 +4,23 @@ from pathlib import Path
 
 from trtc_hw.cell import Cell
 from trtc_hw.errors import DeviceError, InputError, TrtcError
+from trtc_hw.mapping import Codes, map_static, map_weights
 from trtc_hw.problem import Problem
+from trtc_hw.solver import Solution, solve
 
 __version__ = "0.1.0"
-__all__ = ["Cell", "DeviceError", "InputError", "Problem", "TrtcError"]
+__all__ = [
+    "Cell",
+    "Codes",
+    "DeviceError",
+    "InputError",
+    "Problem",
+    "Solution",
+    "TrtcError",
+    "map_static",
+    "map_weights",
+    "solve",
+]
 
 # In a checkout, drivers/, calibration/ and sim/ lie beside this package instead of inside it.
 if not (Path(__file__).parent / "drivers").is_dir():
