@@ -1,0 +1,136 @@
+"""What the commands share: common options, progress bars, and printing a result."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from trtc_hw.errors import InputError
+
+# Markup and emoji codes are off, so that users' names and paths print as they are.
+out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+OutFolder = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="The folder to write; by default a new one in runs/."),
+]
+BenchPath = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench file.")]
+
+
+def print_json(facts: Mapping[str, Any]) -> None:
+    print(json.dumps(facts, allow_nan=False, default=str), flush=True)
+
+
+def finish(as_json: bool, facts: Mapping[str, Any], text: str) -> None:
+    if as_json:
+        print_json(facts)
+    else:
+        out.print(text)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield a function of a stage's name, its steps done and its steps in all (0 if unknown)."""
+    bars = progress.Progress(
+        progress.TextColumn("{task.description:<10}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.fields[count]}"),
+        progress.TimeElapsedColumn(),
+        console=err,
+        redirect_stdout=False,
+        disable=not err.is_terminal,
+    )
+    tasks: dict[str, progress.TaskID] = {}
+
+    def close_open_ended() -> None:
+        for task in bars.tasks:
+            if task.total is None:
+                bars.update(task.id, total=1, completed=1)
+
+    def show(stage: str, done: int, total: int) -> None:
+        if stage not in tasks:
+            close_open_ended()
+            tasks[stage] = bars.add_task(stage, total=None, count="")
+            if not err.is_terminal:
+                err.print(f"{stage} ...")
+        if total:
+            bars.update(tasks[stage], completed=done, total=total, count=f"{done}/{total}")
+
+    with bars:
+        yield show
+        close_open_ended()
+
+
+def announce_compiling() -> None:
+    """Say so, once, if a kernel is not in numba's cache and has to be compiled."""
+    from numba.core import event
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                message = "Compiling for this computer. It is done once, and takes up to a minute."
+                print(message, file=sys.stderr, flush=True)
+
+        def on_end(self, _: object) -> None:
+            """Nothing to add."""
+
+    event.register("numba:compile", Announcer())
+
+
+def print_summary(as_json: bool, summary: Mapping[str, Any], **paths: Path) -> None:
+    """The closing table of rates, the findings and where the files are."""
+    if as_json:
+        print_json({**summary, **paths})
+        return
+    if summary["simulated"]:
+        out.print("SIMULATED: these results come from a simulated bench.", style="bold yellow")
+    out.print(_calibration_table(summary) if summary["ideal_rate"] is None else _rates_table(summary))
+    for finding in summary["findings"]:
+        out.print(f"* {finding}", soft_wrap=False)
+    for name, path in paths.items():
+        out.print(f"{name}: {path}")
+
+
+def numbers(option: str, text: str, kind: Callable[[str], Any] = float) -> tuple[Any, ...]:
+    """The values of an option such as `--groups 0,0,1,1`."""
+    try:
+        return tuple(kind(part) for part in text.split(","))
+    except ValueError:
+        raise InputError(f"{option} takes numbers with commas between, not {text!r}") from None
+
+
+def _rates_table(summary: Mapping[str, Any]) -> Table:
+    kinds = [k for k in ("ideal", "predicted", "measured") if summary[f"{k}_rate"] is not None]
+    table = _table("rate, bit/s/Hz", "group", *kinds)
+    for user in summary["users"]:
+        table.add_row(user["name"], str(user["group"]), *(f"{user[f'{k}_rate']:.2f}" for k in kinds))
+    table.add_section()
+    table.add_row("sum over groups", "", *(f"{summary[f'{k}_rate']:.2f}" for k in kinds), style="bold")
+    return table
+
+
+def _calibration_table(summary: Mapping[str, Any]) -> Table:
+    keys = "snr_db", "holdout_rms_db", "holdout_error_db"
+    table = _table("user", "SNR, dB", "held-out power RMS, dB", "held-out error, dB")
+    for user in summary["users"]:
+        table.add_row(user["name"], *("-" if user[k] is None else f"{user[k]:.2f}" for k in keys))
+    return table
+
+
+def _table(first: str, *others: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD)
+    for heading in others:
+        table.add_column(heading, justify="right")
+    return table
