@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import BoolArray, ComplexArray, IntArray, complex_array
 from trtc_hw.calibration.design import Design
-from trtc_hw.calibration.drift import Timeline, steady
+from trtc_hw.calibration.drift import steady
+from trtc_hw.calibration.repeats import Repeats, Timeline
 from trtc_hw.calibration.model import Calibration, check_reading_count, checked_tiles
 from trtc_hw.calibration.probes import ProbePlan, pattern_groups
 from trtc_hw.calibration.residuals import holdout_scores, scatter_of
@@ -58,7 +59,8 @@ def fit_patterns(
 ) -> tuple[Calibration, ...]:
     """Score a fit without the held-out rows, then fit all rows."""
     patterns, groups = design.patterns, pattern_groups(design.patterns)
-    sweep = [steady(point, groups, timeline) for point in np.moveaxis(readings, 2, 0)]
+    repeats = Repeats(groups)
+    sweep = [steady(point, repeats, timeline) for point in np.moveaxis(readings, 2, 0)]
     values = np.concatenate([point.readings for point in sweep], axis=1)
 
     trial = design.of_rows(~held_out)

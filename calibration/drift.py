@@ -7,17 +7,20 @@ depends on the pattern alone. It assumes nothing of how, so coupling cannot pass
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, float_array, int_array
+from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.calibration.repeats import MIN_REPEATS, Repeats, Timeline
 from trtc_hw.errors import InputError
 
-MIN_REPEATS = 6
-_MAX_DEGREE = 10
+_MAX_DEGREE = 16
 _MAX_SHARE = 0.45  # From one half on, undoing the settling is unstable.
-_KEEP_ABOVE = 6.0  # A term counts from this squared ratio to its standard error.
-_PRIOR_STD = {"phase": 3.0, "gain": 0.5, "share": 1.0}  # Only these hold a lost signal's fit still.
-_ITERATIONS = 30
+_MAX_ITERATIONS = 30
+# Priors. Sizes are in units of one reading's relative noise, and half of all weight is on none.
+_SIZES = np.array([0.5, 1.5, 5, 15, 50, 200, 1e3, 1e4, 1e6, 1e9])
+_CURVATURES = np.array([1e-9, 1e-9, 0.03, 0.15, 0.6])  # of the quadratic term, over the slope
+_FREE = 1e9
+# No term is likely beyond these, in radians, nepers and shares. They hold a lost signal's fit still.
+_PHASE_LIMIT, _GAIN_LIMIT, _SHARE_LIMIT = 3.0, 0.3, 0.5
 
 
 @dataclass(frozen=True)
@@ -32,103 +35,83 @@ class Steadied:
     settling_std: FloatArray
 
 
-@dataclass(frozen=True)
-class Timeline:
-    """When each row was read, with the pauses of a resumed run cut out."""
-
-    position: FloatArray  # from -1 to 1
-    part: IntArray  # counts the breaks before each row
-
-    @classmethod
-    def of(cls, rows: int, times_s: ArrayLike | None, breaks: ArrayLike) -> "Timeline":
-        starts = int_array("breaks", breaks, ndim=1)
-        if np.any((starts < 0) | (starts > rows)):
-            raise InputError(f"breaks must be rows from 0 to {rows}, not {starts.tolist()}")
-        is_start = np.isin(np.arange(1, rows), starts)
-        times = float_array("times_s", np.arange(rows) if times_s is None else times_s, ndim=1)
-        if len(times) != rows:
-            raise InputError(f"there are {rows} readings, but {len(times)} times")
-        gaps = np.where(is_start, 0, np.diff(times))
-        if np.any(gaps < 0):
-            raise InputError(f"times_s runs backwards at row {np.argmax(gaps < 0) + 1}")
-        elapsed = np.append(0, np.cumsum(gaps if gaps.any() else np.ones(rows - 1)))
-        return cls(2 * elapsed / (elapsed[-1] or 1) - 1, np.append(0, np.cumsum(is_start)))
-
-    def spans(self, values: FloatArray) -> FloatArray:
-        """The widest range of each column within one part of the run."""
-        parts = np.split(values, np.flatnonzero(np.diff(self.part)) + 1)
-        return np.asarray(np.max([np.ptp(part, axis=0) for part in parts], axis=0))
-
-
-class _Repeats:
-    """The rows whose pattern was read more than once, sorted by pattern."""
-
-    def __init__(self, groups: IntArray) -> None:
-        rows = np.flatnonzero(np.bincount(groups)[groups] > 1)
-        self.rows = rows[np.argsort(groups[rows], kind="stable")]
-        _, self._starts, self._group = np.unique(
-            groups[self.rows], return_index=True, return_inverse=True
-        )
-        self.count = len(rows) - len(self._starts)
-        follows = np.diff(self._group) == 0
-        self.earlier, self.later = self.rows[:-1][follows], self.rows[1:][follows]
-
-    def mean(self, values: ComplexArray, weights: FloatArray) -> ComplexArray:
-        """For each of `rows`, the weighted mean over its pattern's rows."""
-        totals = np.add.reduceat(values * weights, self._starts)
-        return np.asarray((totals / np.add.reduceat(weights, self._starts))[self._group])
-
-
 def steady(
-    readings: ComplexArray, groups: IntArray, timeline: Timeline, *, has_phase: bool = True
+    readings: ComplexArray, repeats: Repeats, timeline: Timeline, *, has_phase: bool = True
 ) -> Steadied:
     """Find the gain and the settling share that make repeated readings agree, and undo them.
 
     Without `has_phase` the readings are amplitudes, and only their gain is followed.
     """
-    repeats, columns = _Repeats(groups), readings.shape[1]
-    steps = _first_steps(readings, repeats, timeline)
+    columns, part = readings.shape[1], timeline.part
+    unknown = np.full(columns, np.nan)
     if repeats.count < MIN_REPEATS:
-        unknown = np.full(columns, np.nan)
-        stepped = readings * np.exp(steps[-1] - steps[timeline.part])
+        steps = _first_steps(readings, repeats, timeline)
+        stepped = readings * np.exp(steps[-1] - steps[part])
         return Steadied(stepped, np.zeros(columns), unknown, unknown, unknown, unknown)
 
-    shapes = _drift_shapes(timeline, repeats.count if has_phase else repeats.count // 2)
-    units, kinds = ([1j, 1], ["phase", "gain"]) if has_phase else ([1], ["gain"])
-    basis = np.kron(shapes, units).astype(complex)  # rows x terms of the logarithm of the gain
-    prior_std = [_PRIOR_STD[kind] for kind in ["share", *kinds * shapes.shape[1]]]
-    terms = np.zeros((columns, len(prior_std)))  # the settling share, then the basis's weights
-    jumps = np.diff(steps, axis=0).T
-    jump_terms = np.stack([jumps.imag, jumps.real], axis=2) if has_phase else jumps.real
-    terms[:, 1 : 1 + jumps.shape[1] * len(units)] = jump_terms.reshape(columns, -1)
+    shapes, priors = _drift_shapes(repeats, timeline)
+    sees_drift = shapes.shape[1] > part[-1]
+    weights = np.zeros((shapes.shape[1], columns), dtype=complex)  # of the gain's logarithm
+    if sees_drift and has_phase:
+        weights[part[-1]] = 1j * _first_slope(readings, repeats, timeline)
+    steps = _first_steps(readings / np.exp(shapes @ weights), repeats, timeline)
+    weights[: part[-1]] = np.diff(steps, axis=0)
 
-    freedom = max(len(units) * repeats.count - len(prior_std), 1)
-    floor = 1e-24 * np.mean(np.abs(readings) ** 2, axis=0) + 1e-200
-    for _ in range(_ITERATIONS):
-        residual, slopes = _linearised(readings, basis, terms, repeats, timeline)
-        slopes[:, :, 0] *= has_phase
-        before = terms
-        terms, kept, share_std = _shrunk_step(residual, slopes, terms, prior_std, freedom, floor)
-        if np.abs(terms - before).max() < 1e-8 + 0.02 * np.min(share_std) * has_phase:
+    share, spent = np.zeros(columns), np.zeros((3, columns))
+    power = np.mean(np.abs(readings) ** 2, axis=0) + 1e-200
+    values = repeats.count * (2 if has_phase else 1)
+    for _ in range(_MAX_ITERATIONS):
+        miss, by_weight, by_share = _linearised(
+            readings / np.sqrt(power), shapes, weights, share, repeats, timeline
+        )
+        before = miss
+        blocks = [(by_weight, weights.real, priors, _GAIN_LIMIT)]
+        if has_phase:
+            share_priors = np.append(np.full(len(_SIZES), 1e-9), _SIZES)[:, None]
+            blocks.append((1j * by_weight, weights.imag, priors, _PHASE_LIMIT))
+            blocks.append((by_share, share[None], share_priors, _SHARE_LIMIT))
+        for index, (slopes, terms, sizes, limit) in enumerate(blocks):
+            freedom = np.maximum(values - spent.sum(axis=0) + spent[index], 2)
+            step, spent[index] = _averaged_step(miss, slopes, terms.T, sizes, limit, freedom)
+            terms += step.T  # a view of `weights` or `share`
+            miss = miss - np.einsum("crt,ct->cr", slopes, step)
+        if np.all(_energy(miss - before) <= 1e-4 * _energy(miss) + 1e-22):
             break
 
-    log_gain = basis @ terms[:, 1:].T
-    share, unknown = terms[:, 0], np.full(columns, np.nan)
-    if has_phase:
-        late_share = _late_share(readings / np.exp(steps[timeline.part]), repeats)
-        share_std = np.where(late_share > 0, 0.1, share_std)
-        share = np.where(late_share > 0, late_share, share)
+    log_gain = shapes @ weights
+    level = readings / np.exp(log_gain)
+    variance = _energy(miss) / np.maximum(values - spent.sum(axis=0), 1)
+    share_std = np.sqrt(variance / (_energy(by_share[..., 0]) + 1e-200))
+    late_share = _late_share(readings / np.exp(steps[part]), repeats)
+    is_late = late_share > 0
+    sees_phase = sees_drift and has_phase
     return Steadied(
-        readings=_settled(readings / np.exp(log_gain), terms[:, 0], timeline),
-        terms=kept,
-        drift_deg=np.degrees(timeline.spans(log_gain.imag)) if has_phase else unknown,
-        drift_db=20 / np.log(10) * timeline.spans(log_gain.real),
-        settling_share=share if has_phase else unknown,
-        settling_std=share_std if has_phase else unknown,
+        readings=_settled(level, share, timeline),
+        terms=spent.sum(axis=0),
+        drift_deg=np.degrees(timeline.spans(log_gain.imag)) if sees_phase else unknown,
+        drift_db=20 / np.log(10) * timeline.spans(log_gain.real) if sees_drift else unknown,
+        settling_share=np.where(is_late, late_share, share) if has_phase else unknown,
+        settling_std=np.where(is_late, 0.1, share_std) if has_phase else unknown,
     )
 
 
-def _first_steps(readings: ComplexArray, repeats: _Repeats, timeline: Timeline) -> ComplexArray:
+def _energy(values: ComplexArray) -> FloatArray:
+    return np.asarray(np.sum(np.abs(values) ** 2, axis=1))
+
+
+def _first_slope(readings: ComplexArray, repeats: Repeats, timeline: Timeline) -> FloatArray:
+    """A start for drift of up to two turns, from which small steps would not find their way."""
+    within = timeline.part[repeats.earlier] == timeline.part[repeats.later]
+    earlier, later = repeats.earlier[within], repeats.later[within]
+    slopes = np.linspace(-2 * np.pi, 2 * np.pi, 81)
+    turns = np.exp(-1j * np.outer(slopes, timeline.position[later] - timeline.position[earlier]))
+    old, new = readings[earlier], readings[later]
+    misses = _energy(old.T) + _energy(new.T) - 2 * (turns @ (new * old.conj())).real
+    is_clear = (len(later) >= MIN_REPEATS) & (4 * misses.min(axis=0) < _energy((new - old).T))
+    return np.where(is_clear, slopes[misses.argmin(axis=0)], 0)
+
+
+def _first_steps(readings: ComplexArray, repeats: Repeats, timeline: Timeline) -> ComplexArray:
     """A first log gain of each part (parts x columns), from its repeats of earlier parts' rows."""
     part = timeline.part
     steps = np.zeros((part[-1] + 1, readings.shape[1]), dtype=complex)
@@ -141,99 +124,103 @@ def _first_steps(readings: ComplexArray, repeats: _Repeats, timeline: Timeline) 
             )
         earlier = repeats.earlier[links]
         old, new = readings[earlier] / np.exp(steps[part[earlier]]), readings[repeats.later[links]]
-        old_power, new_power = (np.sum(np.abs(x) ** 2, axis=0) + 1e-200 for x in (old, new))
+        ratio = (_energy(new.T) + 1e-200) / (_energy(old.T) + 1e-200)
         turn = np.angle(np.sum(new * old.conj(), axis=0))
-        steps[index] = np.clip(np.log(new_power / old_power) / 2, -3, 3) + 1j * turn
+        steps[index] = np.clip(np.log(ratio) / 2, -3, 3) + 1j * turn
     return steps
 
 
-def _drift_shapes(timeline: Timeline, repeat_count: int) -> FloatArray:
-    """Rows x shapes, the likeliest first: steps, a slope, changes of slope, then curves."""
+def _drift_shapes(repeats: Repeats, timeline: Timeline) -> tuple[FloatArray, FloatArray]:
+    """The shapes in time (rows x shapes), all zero at the end, and their priors (priors x shapes).
+
+    Steps come first. A slope, its changes at the breaks, and curves follow, as far as the repeats
+    can see them: patterns read twice in quick succession see none.
+    """
     position, part = timeline.position, timeline.part
-    after = [part >= index for index in range(1, part[-1] + 1)]
-    bends = [(position - position[rows][0]) * rows for rows in after]
-    degree = min(max(repeat_count // 4, 1), _MAX_DEGREE)
+    after = [(part >= index).astype(float) for index in range(1, part[-1] + 1)]
+    bends = [(position - position[rows.argmax()]) * rows for rows in after]
+    degree = min(repeats.count // 2, _MAX_DEGREE)
     slope, *curves = np.polynomial.legendre.legvander(position, degree).T[1:]
     shapes = np.column_stack([*after, slope, *bends, *curves])
-    return np.asarray(shapes - shapes[-1])
+    changes = shapes[repeats.later] - shapes[repeats.earlier]
+    is_seen = np.sum(changes**2, axis=0) > 2 * np.var(shapes, axis=0)
+    is_seen[len(after) :] &= is_seen[len(after)]
+    is_seen[: len(after)] = True
+
+    falloff = np.append(np.ones(len(bends)), (2 / np.arange(2, degree + 1)) ** 2)
+    relative = np.column_stack([np.ones(len(_CURVATURES)), np.outer(_CURVATURES, falloff)])
+    drifting = np.concatenate([size * relative for size in _SIZES])
+    priors = np.concatenate([np.full_like(drifting, 1e-9), drifting])
+    priors = np.column_stack([np.full((len(priors), len(after)), _FREE), priors])
+    return (shapes - shapes[-1])[:, is_seen], priors[:, is_seen]
 
 
 def _settled(readings: ComplexArray, share: FloatArray, timeline: Timeline) -> ComplexArray:
     """Take the previous pattern out of each reading. The first of a part is left as it is."""
     share = np.clip(share, 0, _MAX_SHARE)
-    settled = readings.copy()
-    if share.any():
-        for row in np.flatnonzero(np.diff(timeline.part) == 0) + 1:
-            settled[row] = (readings[row] - share * settled[row - 1]) / (1 - share)
-    return settled
+    carried = np.zeros(readings.shape)
+    carried[timeline.followers] = share
+    # The recursion x[m] = own[m] + factor[m] * x[m - 1], by doubling its reach.
+    settled, factor, reach = readings / (1 - carried), -carried / (1 - carried), 1
+    while reach < len(readings) and np.abs(factor).max() > 1e-12:
+        settled[reach:] += factor[reach:] * settled[:-reach]
+        factor[reach:] = factor[reach:] * factor[:-reach]
+        reach *= 2
+    return np.asarray(settled)
 
 
 def _linearised(
     readings: ComplexArray,
-    basis: ComplexArray,
-    terms: FloatArray,
-    repeats: _Repeats,
+    shapes: FloatArray,
+    weights: ComplexArray,
+    share: FloatArray,
+    repeats: Repeats,
     timeline: Timeline,
-) -> tuple[FloatArray, FloatArray]:
-    """The disagreement of the repeats (columns x values), and its slope by each term."""
-    rows, share = repeats.rows, terms[:, 0]
-    gain = np.exp(basis @ terms[:, 1:].T)
+) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """The repeats' disagreement (columns x rows), and its slopes by the weights and the share."""
+    rows, gain = repeats.rows, np.exp(shapes @ weights)
     level = readings / gain
-    before = np.maximum(rows - 1, 0)
-    before = np.where(timeline.part[before] == timeline.part[rows], before, rows)
-    previous = _settled(level, share, timeline)[before]
-    own = level[rows] - share * previous
-    weights = np.abs(gain[rows]) ** 2
-    mean = repeats.mean(own, weights)
+    previous = _settled(level, share, timeline)[rows - np.isin(rows, timeline.followers)]
+    own, trust = level[rows] - share * previous, np.abs(gain[rows]) ** 2
+    mean = repeats.mean(own, trust)
     expected = mean + share * previous
-    slopes = np.concatenate([previous[..., None], expected[..., None] * basis[rows, None]], axis=2)
-    slopes = (slopes - repeats.mean(slopes, weights[..., None])) * gain[rows, :, None]
-    residual = (own - mean) * gain[rows]
-    return (
-        np.concatenate([residual.real, residual.imag]).T,
-        np.concatenate([slopes.real, slopes.imag]).swapaxes(0, 1),
-    )
+    slopes = np.concatenate([expected[..., None] * shapes[rows, None], previous[..., None]], axis=2)
+    slopes = (slopes - repeats.mean(slopes, trust[..., None])) * gain[rows, :, None]
+    slopes = slopes.swapaxes(0, 1)
+    return ((own - mean) * gain[rows]).T, slopes[..., :-1], slopes[..., -1:]
 
 
-def _shrunk_step(
-    residual: FloatArray,
-    slopes: FloatArray,
+def _averaged_step(
+    miss: ComplexArray,
+    slopes: ComplexArray,
     terms: FloatArray,
-    prior_std: list[float],
-    freedom: int,
-    floor: FloatArray,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """A Gauss-Newton step that drops what noise explains, so a steady bench loses nothing.
+    priors: FloatArray,
+    limit: float,
+    freedom: FloatArray,
+) -> tuple[FloatArray, FloatArray]:
+    """A Gauss-Newton step (columns x terms) to the mean over priors, weighted by their evidence.
 
-    Returns the new terms, how many were kept, and the standard error of the first.
+    So a steady bench pays next to nothing, and a wandering one gets as many terms as it needs.
+    Also returns the effective number of terms.
     """
-    target = residual + np.einsum("cvt,ct->cv", slopes, terms)
-    normal, projected = slopes.swapaxes(1, 2) @ slopes, np.einsum("cvt,cv->ct", slopes, target)
-    least = 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None, None] * np.eye(len(prior_std))
-    variance = np.sum(residual**2, axis=1) / freedom + floor
-    for _ in range(2):  # The prior's weight follows the noise, which follows the fit.
-        damped = normal + least + variance[:, None, None] * np.diag(np.power(prior_std, -2.0))
-        full = np.linalg.solve(damped, projected[..., None])
-        variance = np.sum((target - (slopes @ full)[..., 0]) ** 2, axis=1) / freedom + floor
-
-    # Backward elimination: drop the least significant term until all that remain count.
-    covariance, estimate = np.linalg.inv(damped), full[..., 0]
-    share_std = np.sqrt(variance * covariance[:, 0, 0])
-    kept, each = np.ones(terms.shape, dtype=bool), np.arange(len(terms))
-    for _ in prior_std:
-        spread = np.where(kept, np.diagonal(covariance, axis1=1, axis2=2), 1)
-        score = np.where(kept, estimate**2 / (spread * variance[:, None]), np.inf)
-        worst = score.argmin(axis=1)
-        drop = score[each, worst] < _KEEP_ABOVE
-        link = covariance[each, worst]
-        pull = link * (drop / spread[each, worst])[:, None]
-        estimate = estimate - pull * estimate[each, worst, None]
-        covariance = covariance - pull[:, :, None] * link[:, None, :]
-        kept[each, worst] &= ~drop
-    return estimate * kept, kept.sum(axis=1).astype(float), share_std
+    sizes, counts = np.unique(priors, axis=0, return_counts=True)
+    target = miss + np.einsum("crt,ct->cr", slopes, terms)
+    normal = (slopes.conj().swapaxes(1, 2) @ slopes).real[:, None]
+    projected = np.einsum("crt,cr->ct", slopes.conj(), target).real[:, None, :, None]
+    precision = sizes**-2 + (_energy(miss) / freedom / limit**2)[:, None, None] + 1e-12
+    damped = normal + precision[..., None] * np.eye(terms.shape[1])
+    inverse = np.linalg.inv(damped)  # columns x priors x terms x terms
+    estimates = (inverse @ projected)[..., 0]
+    total = _energy(target)[:, None]
+    left = np.maximum(total - np.sum(estimates * projected[..., 0], axis=2), 1e-14 * total + 1e-30)
+    volume = np.linalg.slogdet(damped)[1] - np.log(precision).sum(axis=2)
+    evidence = np.log(counts) - (volume + freedom[:, None] * np.log(left)) / 2
+    belief = np.exp(evidence - np.logaddexp.reduce(evidence, axis=1, keepdims=True))
+    spent = np.sum(belief * np.sum(inverse * normal, axis=(2, 3)), axis=1)
+    return np.einsum("cp,cpt->ct", belief, estimates) - terms, spent
 
 
-def _late_share(readings: ComplexArray, repeats: _Repeats) -> FloatArray:
+def _late_share(readings: ComplexArray, repeats: Repeats) -> FloatArray:
     """The settling share where it is so large that readings follow the pattern before; else 0.
 
     The readings that come after two repeats then agree better than the repeats themselves.

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from trtc_hw.arrays import BoolArray, ComplexArray, FloatArray, IntArray, float_array
 from trtc_hw.calibration.conjugate import resolve_by_cell
 from trtc_hw.calibration.design import Design
-from trtc_hw.calibration.drift import Timeline, steady
+from trtc_hw.calibration.drift import steady
+from trtc_hw.calibration.repeats import Repeats, Timeline
 from trtc_hw.calibration.model import Calibration, check_reading_count, checked_tiles
 from trtc_hw.calibration.probes import ProbePlan, pattern_groups
 from trtc_hw.calibration.residuals import holdout_scores, scatter_of
@@ -62,7 +63,7 @@ def fit_amplitudes(
 ) -> Calibration:
     """Score a fit without the held-out rows, then carry it on to all rows."""
     groups = pattern_groups(design.patterns)
-    steadied = steady(amplitudes.astype(complex), groups, timeline, has_phase=False)
+    steadied = steady(amplitudes.astype(complex), Repeats(groups), timeline, has_phase=False)
     values = np.abs(steadied.readings)
     trial, final = Retrieval(design.of_rows(~held_out)), Retrieval(design)
     scales = np.sqrt(np.mean(values**2, axis=0))
@@ -104,7 +105,7 @@ def _settling(
     amplitudes: FloatArray, fitted: ComplexArray, timeline: Timeline, unknowns: int
 ) -> tuple[FloatArray, FloatArray]:
     """The share of the previous pattern that the residuals hold, and its standard error."""
-    rows = np.flatnonzero(np.diff(timeline.part) == 0) + 1
+    rows = timeline.followers
     residuals = amplitudes[rows] - np.abs(fitted[rows])
     previous = fitted[rows - 1] - fitted.mean(axis=0)
     pull = (previous * np.exp(-1j * np.angle(fitted[rows]))).real

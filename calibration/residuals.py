@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.calibration.drift import MIN_REPEATS
+from trtc_hw.calibration.repeats import MIN_REPEATS
 from trtc_hw.units import power_db
 
 _FALSE_ALARM = 1e-4

@@ -1,0 +1,107 @@
+"""Reading a probe plan on a rig, from its start or from where a journal ends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from trtc_hw.arrays import ComplexArray, IntArray
+from trtc_hw.calibration.acquisition import Reading, Rig, Station, at_working_frequency
+from trtc_hw.calibration.model import Calibration
+from trtc_hw.calibration.probes import ProbePlan
+from trtc_hw.errors import InputError
+
+PROBING = "calibrate"
+RESUMING = "resume check"
+RESUME_CHECKS = 10
+# What a resumed bench may differ by: beyond one gain and phase for each user, and in that gain.
+RESUME_ERROR_DB = -20.0
+RESUME_GAIN_DB = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Probed:
+    """One station's readings, one for each row of `plan` so far."""
+
+    plan: ProbePlan
+    readings: tuple[Reading, ...]
+
+    @property
+    def values(self) -> ComplexArray:
+        return np.array([reading.values for reading in self.readings])
+
+
+def probe(
+    rig: Rig, plan: ProbePlan, tiles: IntArray, journal: Sequence[Reading] = ()
+) -> list[Probed]:
+    """Take what `journal` lacks of `plan`, at each station."""
+    last = next((entry for entry in reversed(journal) if entry.stage == PROBING), None)
+    stations = []
+    for visited, station in enumerate(rig.stations):
+        so_far = _replayed(plan, tiles, [r for r in journal if r.users == station.users])
+        own_plan, readings = so_far.plan, list(so_far.readings)
+        if last is not None and last.users == station.users:
+            # The last reading is taken again: the fault that ended the run may have spoilt it.
+            readings.pop()
+            _check_unchanged(rig, station, readings, plan.power_only)
+            own_plan = own_plan.resumed(len(readings))
+        rows = len(own_plan.patterns)
+        for row in range(len(readings), rows):
+            readings.append(rig.read(station, PROBING, row, own_plan.patterns[row, tiles]))
+            rig.progress(PROBING, visited * rows + row + 1, len(rig.stations) * rows)
+        stations.append(Probed(own_plan, tuple(readings)))
+    rig.confirm(readings[-1].states)
+    return stations
+
+
+def join_users(parts: Sequence[Calibration]) -> Calibration:
+    """One calibration from those of several stations."""
+    by_user = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts])
+        for field in fields(Calibration)
+        if field.name not in ("tiles", "phase")
+    }
+    least_sure = next((part for part in parts if part.phase == "ambiguous"), parts[0])
+    return replace(least_sure, **by_user)
+
+
+def _replayed(plan: ProbePlan, tiles: IntArray, journal: Sequence[Reading]) -> Probed:
+    readings: list[Reading] = []
+    for entry in journal:
+        if entry.stage == PROBING:
+            if entry.row < len(readings):  # a row taken again is where a run resumed
+                plan = plan.resumed(entry.row)
+            del readings[entry.row :]
+            expected = entry.row == len(readings) < len(plan.patterns)
+            if not expected or not np.array_equal(entry.states, plan.patterns[entry.row, tiles]):
+                raise InputError(
+                    f"the journal's reading {entry.row} is not of the pattern that this bench "
+                    "calls for: start a new run"
+                )
+            readings.append(entry)
+    return Probed(plan, tuple(readings))
+
+
+def _check_unchanged(
+    rig: Rig, station: Station, readings: Sequence[Reading], power_only: bool
+) -> None:
+    """Read the latest patterns twice more. The two new readings show what noise alone does."""
+    earlier = readings[-RESUME_CHECKS:]
+    if len(earlier) < 2:
+        return
+    again = [rig.read(station, RESUMING, old.row, old.states) for old in [*earlier, *earlier]]
+    values = at_working_frequency(np.array([entry.values for entry in [*earlier, *again]]))
+    old, first, second = np.split(np.abs(values) if power_only else values, 3)
+    new = (first + second) / 2
+    noise = np.mean(np.abs(first - second) ** 2, axis=0) / 2
+    old_power, new_power = (np.mean(np.abs(part) ** 2, axis=0) + 1e-300 for part in (old, new))
+    gain = np.mean(new * old.conj(), axis=0) / old_power
+    error = np.mean(np.abs(new - gain * old) ** 2, axis=0)
+    allowed = 10 ** (RESUME_ERROR_DB / 10) * new.var(axis=0) + 8 * noise
+    gain_db = 10 * np.log10((new_power + 8 * noise) / (old_power + 8 * noise))
+    changed = (error > allowed) | (np.abs(gain_db) > RESUME_GAIN_DB)
+    if changed.any():
+        raise InputError(
+            f"the bench has changed since the run stopped: user {station.users[changed.argmax()]} "
+            "no longer reads what it did for the same patterns; start a new run"
+        )
