@@ -1,0 +1,83 @@
+"""`trtc study`: a Monte Carlo study on simulated channels."""
+
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.table import Table
+
+from trtc_hw.app.cli import output
+from trtc_hw.app.cli.output import AsJson, OutFolder
+
+_NAME_HELP = (
+    "A TOML file, or a built-in study: convergence, runtime, power, users, distance, pathloss, "
+    "elements, slots or calibration."
+)
+_METHODS_HELP = "Solvers to compare: fast, socp, mm, penalty, matched_filter, zero_forcing."
+_CAUSES_SHOWN = 5
+
+
+def study(
+    name: Annotated[str, typer.Argument(metavar="NAME", help=_NAME_HELP)],
+    trials: Annotated[
+        int | None, typer.Option(metavar="T", help="Channel draws at each point.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="Seed of the draws.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="W", help="Local processes; by default one a core.")
+    ] = None,
+    out: OutFolder = None,
+    methods: Annotated[str | None, typer.Option(metavar="A,B", help=_METHODS_HELP)] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on with the study in --out, or add trials to it.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a Monte Carlo study on simulated channels, and write its tables and plots."""
+    from trtc_hw.app.studies import run_study
+
+    with output.progress_bars() as progress:
+        result = run_study(
+            name,
+            out=out,
+            trials=trials,
+            seed=seed,
+            methods=methods,
+            workers=workers,
+            scheduler=scheduler,
+            resume=resume,
+            progress=progress,
+        )
+    if as_json:
+        output.print_json({"simulated": True, **vars(result)})
+    else:
+        output.out.print("SIMULATED: these results come from simulated channels.", style="bold")
+        output.out.print(_summary_table(result.rows))
+        output.out.print(f"tables and plots: {result.folder}")
+    if result.failures:
+        output.err.print(f"{sum(result.failures.values())} runs failed; trials.csv lists them:")
+        for cause, count in list(result.failures.items())[:_CAUSES_SHOWN]:
+            output.err.print(f"  {count} x {cause}")
+
+
+def _summary_table(rows: Sequence[Mapping[str, Any]]) -> Table:
+    labels = [*takewhile(lambda key: key != "method", rows[0]), "method"]
+    table = Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
+    for heading in (*labels, "sum rate,\nbit/s/Hz", "95%\n+/-", "CPU,\nms", "trials", "failed"):
+        table.add_column(heading, justify="right", overflow="fold")
+    for row in rows:
+        mean, high = row["mean_sum_rate"], row["sum_rate_ci95_high"]
+        table.add_row(
+            *(f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in labels),
+            "-" if mean is None else f"{mean:.2f}",
+            "-" if high is None else f"{high - mean:.2f}",
+            "-" if mean is None else f"{1000 * row['mean_cpu_s']:,.1f}",
+            str(row["trials"]),
+            str(row["failed"]),
+        )
+    return table

@@ -1,0 +1,176 @@
+"""A study's plot. Colour and marker show the method, and line style shows the series."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from textwrap import fill
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from trtc_hw.app.studies.schema import AXIS_LABELS, Study
+from trtc_hw.app.studies.store import FORMAT_VERSION
+from trtc_hw.app.studies.tables import Row
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+_METHODS = {
+    "penalty": ("Penalty", "#CC79A7", "^"),
+    "socp": ("SOCP", "#0072B2", "s"),
+    "mm": ("MM", "#009E73", "v"),
+    "fast": ("Fast", "#D55E00", "o"),
+    "matched_filter": ("Matched filter", "#E69F00", "D"),
+    "zero_forcing": ("Zero forcing", "#56B4E9", "X"),
+}
+_DASHES: Sequence[Any] = ("-", "--", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2, 3)))
+_SERIES_LABELS = {"elements": "N = {}", "groups": "G = {}", "cell_bits": "{}-bit cells"}
+_GREY = "#555555"
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e4e4e4",
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "lines.markerfacecolor": "none",
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+    "text.parse_math": False,  # A title is text, dollar signs and all.
+    "text.usetex": False,
+}
+_RATE_LABEL = "Sum rate (bit/s/Hz)"
+
+
+def render(study: Study, rows: list[Row], convergence: list[Row]) -> tuple[bytes, bytes]:
+    """The plot as PNG and as PDF."""
+    note = f"Simulated by trtc-hw; study format {FORMAT_VERSION}"
+    png, pdf = io.BytesIO(), io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.simplefilter("once")  # such as of a glyph that the font lacks
+        figure = draw(study, rows, convergence)
+        figure.savefig(png, format="png", dpi=200, metadata={"Description": note})
+        figure.savefig(pdf, format="pdf", metadata={"Subject": note, "CreationDate": None})
+    return png.getvalue(), pdf.getvalue()
+
+
+def draw(study: Study, rows: list[Row], convergence: list[Row]) -> Figure:
+    panels = len(study.points()) if study.plot == "convergence" else 1
+    figure = Figure(figsize=(5.2, 1.9 + 1.8 * panels), layout="constrained")
+    axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
+    keys = [
+        Line2D([], [], label=label, color=colour, marker=marker)
+        for label, colour, marker in (_METHODS[method] for method in study.methods)
+    ]
+    if study.plot == "convergence":
+        _draw_convergence(axes, study, convergence)
+    else:
+        keys += _draw_sweep(axes[0], study, rows)
+    figure.legend(handles=keys, loc="outside right center", handlelength=2.6)
+    if study.title:
+        figure.suptitle(fill(study.title, 64), fontsize=10)
+    figure.supxlabel(_caption(study, rows), fontsize=7, color=_GREY)
+    return figure
+
+
+def _draw_sweep(axes: Axes, study: Study, rows: list[Row]) -> list[Line2D]:
+    """Draw every curve, and return the legend's keys for the line styles."""
+    quantity = "cpu_s" if study.plot == "runtime" else "sum_rate"
+    delivered = study.plot == "rate" and study.points()[0].slots is not None
+    series = [{key: value} for key in study.series for value in study.series[key]] or [{}]
+    keys = []
+    for line, dashes in zip(series, _DASHES, strict=False):
+        if line:
+            keys.append(Line2D([], [], label=_label(line), color=_GREY, linestyle=dashes))
+        for method in study.methods:
+            curve = sorted(_where(rows, line | {"method": method}), key=lambda r: r[study.swept])
+            x = _column(curve, study.swept)
+            _draw_curve(axes, x, curve, quantity, method, linestyle=dashes)
+            if delivered:
+                axes.plot(x, _column(curve, "mean_weights_rate"), ":", color=_METHODS[method][1])
+    if delivered:
+        keys.append(Line2D([], [], label="Weights before\nmapping", color=_GREY, linestyle=":"))
+
+    values = study.sweep[study.swept]
+    if study.swept == "slots":
+        axes.set_xscale("log", base=2)
+        axes.minorticks_off()
+    if len(values) <= 9 or study.swept == "slots":
+        axes.set_xticks(values, [f"{value:g}" for value in values])
+    elif isinstance(values[0], int):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_xlabel(AXIS_LABELS[study.swept])
+    if study.plot == "runtime":
+        axes.set_ylabel("CPU time of one solve (s)")
+        if any(row["mean_cpu_s"] for row in rows):
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.set_ylabel("Delivered sum rate (bit/s/Hz)" if delivered else _RATE_LABEL)
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
+    return keys
+
+
+def _draw_convergence(panels: Sequence[Axes], study: Study, rows: list[Row]) -> None:
+    last = max([2, *(row["iteration"] for row in rows)])
+    for axes, point in zip(panels, study.points(), strict=True):
+        labels = {key: getattr(point, key) for key in study.varied}
+        for order, method in enumerate(study.methods):
+            if curve := _where(rows, labels | {"method": method}):
+                curve.append(curve[-1] | {"iteration": last})
+                spacing = (0.03 * order, 0.12)  # staggered, so that close curves stay apart
+                x = _column(curve, "iteration")
+                _draw_curve(axes, x, curve, "sum_rate", method, markevery=spacing)
+        axes.set_title(_label(labels))
+        axes.set_ylabel(_RATE_LABEL)
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
+    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ticks = [step * 10**power for power in range(7) for step in ((1, 2, 5) if last < 2e3 else (1,))]
+    axes.set_xticks([0, *ticks], [str(tick) for tick in (0, *ticks)])
+    axes.set_xlim(0, last)
+    axes.set_xlabel("Iteration")
+
+
+def _draw_curve(
+    axes: Axes, x: Any, curve: list[Row], quantity: str, method: str, **style: Any
+) -> None:
+    _, colour, marker = _METHODS[method]
+    low, high = (_column(curve, f"{quantity}_ci95_{side}") for side in ("low", "high"))
+    axes.plot(x, _column(curve, f"mean_{quantity}"), color=colour, marker=marker, **style)
+    axes.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
+    if len(x) == 1:  # A band needs two points.
+        axes.vlines(x, low, high, color=colour, alpha=0.4)
+
+
+def _caption(study: Study, rows: list[Row]) -> str:
+    caption = f"Simulated; {study.trials:,} trial{'s' * (study.trials > 1)} a point."
+    if study.trials > 1:
+        caption += " Bands: 95% confidence interval of the mean."
+    if failed := sum(row["failed"] for row in rows):
+        caption += f"\n{failed:,} of {study.trials * len(rows):,} runs failed, and are left out."
+    return caption
+
+
+def _label(settings: Row) -> str:
+    return ", ".join(
+        _SERIES_LABELS.get(key, "{}" if isinstance(value, str) else key + " = {}").format(
+            f"{value:g}" if isinstance(value, float) else value
+        )
+        for key, value in settings.items()
+    )
+
+
+def _where(rows: list[Row], wanted: Row) -> list[Row]:
+    return [row for row in rows if wanted.items() <= row.items()]
+
+
+def _column(rows: list[Row], key: str) -> Any:
+    """None becomes NaN, which leaves a gap in a curve."""
+    return np.array([row[key] for row in rows], float)

@@ -1,0 +1,186 @@
+"""A study's folder: what was asked for, and an append-only journal of the finished trials."""
+
+import json
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from pydantic import TypeAdapter
+
+from trtc_hw import __version__
+from trtc_hw.app.settings import parse_settings
+from trtc_hw.app.studies.schema import Study
+from trtc_hw.app.studies.trial import Outcome
+from trtc_hw.drivers.files import read_text
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError
+
+FORMAT_VERSION = 1
+RECORD_FILE = "study.json"
+JOURNAL_FILE = "trials.jsonl"
+SUMMARY_FILE = "summary.csv"
+TRIALS_FILE = "trials.csv"
+CONVERGENCE_FILE = "convergence.csv"
+PLOT_FILES = ("plot.png", "plot.pdf")
+RESULT_FILES = (SUMMARY_FILE, TRIALS_FILE, CONVERGENCE_FILE, *PLOT_FILES)
+_RECORD_FORMAT, _JOURNAL_FORMAT = "trtc-study", "trtc-study-trials"
+_LIBRARIES = ("numpy", "scipy", "numba", "cvxpy", "clarabel")
+
+Trials = dict[tuple[int, int], list[Outcome]]  # by point and trial: an outcome for each method
+
+
+@dataclass(frozen=True)
+class Record:
+    """The study as its file gave it, the options that replaced its values, and each sitting."""
+
+    name: str
+    study: Study
+    options: Mapping[str, Any]
+    sittings: tuple[Mapping[str, Any], ...] = ()
+
+
+@contextmanager
+def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
+    """Keep other processes out of `folder`, which must hold a study if and only if `resume`."""
+    if resume and not (folder / RECORD_FILE).is_file():
+        raise InputError(f"{folder} holds no {RECORD_FILE}, so there is no study to resume")
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / ".lock", timeout=0))
+        except Timeout:
+            raise InputError(f"another process is running in {folder}") from None
+        except OSError as error:
+            raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from error
+        for name in () if resume else (RECORD_FILE, JOURNAL_FILE, *RESULT_FILES):
+            if (folder / name).exists():
+                advice = ", or add --resume to go on with it" if name == RECORD_FILE else ""
+                raise InputError(
+                    f"{folder} already holds {name}, and a study is never overwritten: "
+                    f"choose another folder{advice}"
+                )
+        yield
+
+
+def write_record(folder: Path, record: Record) -> None:
+    """Write study.json, with this sitting added."""
+    sitting = {
+        "started": datetime.now().astimezone().isoformat(timespec="seconds"),
+        "versions": {"trtc-hw": __version__}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+    }
+    content = _header(_RECORD_FORMAT) | {
+        "name": record.name,
+        "study": record.study.model_dump(),
+        "options": record.options,
+        "sittings": [*record.sittings, sitting],
+    }
+    write_atomically(folder / RECORD_FILE, json.dumps(content, indent=2) + "\n")
+
+
+def read_record(folder: Path) -> Record:
+    path = folder / RECORD_FILE
+    content = _checked_header(path, read_text(path), _RECORD_FORMAT)
+    kinds = {"name": str, "study": dict, "options": dict, "sittings": list}
+    for key, kind in kinds.items():
+        if not isinstance(content.get(key), kind):
+            raise InputError(f"{path} is damaged: {key!r} is missing or of the wrong kind")
+    study = parse_settings(Study, content["study"], path)
+    return Record(content["name"], study, content["options"], tuple(content["sittings"]))
+
+
+@contextmanager
+def open_journal(
+    folder: Path, study: Study
+) -> Iterator[tuple[Trials, Callable[[int, int, list[Outcome]], None]]]:
+    """Yield the trials finished so far, and a function that adds one to them and to the file."""
+    path = folder / JOURNAL_FILE
+    if not path.exists():
+        write_atomically(path, json.dumps(_header(_JOURNAL_FORMAT)) + "\n")
+    with ExitStack() as stack:
+        with _naming(path):
+            trials, whole_bytes = _read_journal(path, study)
+            file = stack.enter_context(path.open("ab", buffering=0))
+            file.truncate(whole_bytes)
+
+        def keep(point: int, trial: int, outcomes: list[Outcome]) -> None:
+            entries = dict(zip(study.methods, map(_entry, outcomes), strict=True))
+            line = json.dumps({"point": point, "trial": trial, "outcomes": entries}) + "\n"
+            left = line.encode()
+            with _naming(path):
+                while left:
+                    left = left[file.write(left) :]
+            trials[point, trial] = outcomes
+
+        yield trials, keep
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot use {path}: {error.strerror}") from error
+
+
+def _read_journal(path: Path, study: Study) -> tuple[Trials, int]:
+    """The trials, and the length of the file without a last line that a crash cut short."""
+    trials: Trials = {}
+    points, outcome = range(len(study.points())), TypeAdapter(Outcome)
+    with path.open("rb") as file:
+        header = file.readline()
+        _checked_header(path, header if header.endswith(b"\n") else "", _JOURNAL_FORMAT)
+        whole_bytes = len(header)
+        for number, line in enumerate(file, 2):
+            if not line.endswith(b"\n"):
+                break
+            whole_bytes += len(line)
+            if line.isspace():
+                continue
+            try:
+                entry = json.loads(line, parse_float=_finite, parse_constant=_finite)
+                outcomes = [outcome.validate_python(entry["outcomes"][m]) for m in study.methods]
+                trials[points.index(entry["point"]), int(entry["trial"])] = outcomes
+            except (ValueError, KeyError, TypeError):
+                raise InputError(
+                    f"{path}, line {number}, is damaged: delete it, and that trial will run again"
+                ) from None
+    return trials, whole_bytes
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def _entry(outcome: Outcome) -> dict[str, Any]:
+    if outcome.error:
+        return {"error": outcome.error}
+    unused = ("error",) if outcome.history else ("error", "history")
+    return {key: value for key, value in asdict(outcome).items() if key not in unused}
+
+
+def _header(kind: str) -> dict[str, Any]:
+    return {"format": kind, "format_version": FORMAT_VERSION, "simulated": True}
+
+
+def _checked_header(path: Path, text: str | bytes, kind: str) -> dict[str, Any]:
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise InputError(f"{path} was not written by `trtc study`")
+    if content.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {content.get('format_version')}; upgrade trtc-hw, "
+            f"since this release reads only version {FORMAT_VERSION}"
+        )
+    return content

@@ -1,0 +1,30 @@
+"""The far end of a local worker process: a task in, its outcomes out, one JSON line each."""
+
+import json
+import os
+import sys
+from dataclasses import asdict
+
+from trtc_hw.app.cli.output import announce_compiling
+from trtc_hw.app.studies.schema import Settings
+from trtc_hw.app.studies.trial import Task, run_trial, warm_up
+
+
+def serve() -> None:
+    """Answer until the input ends, as it does when the study's own process is gone."""
+    replies = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # What a solver prints must not pass for a reply.
+    warm = False
+    for line in sys.stdin:
+        rehearsal, fields = json.loads(line)
+        task = Task(**fields | {"settings": Settings(**fields["settings"])})
+        if rehearsal:
+            announce_compiling()
+        if not warm:
+            warm_up(task)
+            warm = True
+        outcomes = [] if rehearsal else [asdict(outcome) for outcome in run_trial(task)]
+        try:
+            print(json.dumps(outcomes), file=replies, flush=True)
+        except OSError:  # Nobody listens any more.
+            os._exit(1)
