@@ -1,9 +1,12 @@
 """Drivers for vector network analysers. docs/vnas.md lists them."""
 
+import re
+
 from trtc_hw.devices import Analyser
 from trtc_hw.drivers.trace import Trace
 from trtc_hw.drivers.vna.dialects import SCPI_DIALECTS
 from trtc_hw.drivers.vna.link import VisaLink
+from trtc_hw.drivers.vna.nanovna_v2 import NanoVnaV2
 from trtc_hw.drivers.vna.scpi import ScpiAnalyser
 from trtc_hw.drivers.vna.session import Session
 from trtc_hw.drivers.vna.settings import check_positive
@@ -11,7 +14,10 @@ from trtc_hw.errors import InputError
 
 __all__ = ["DIALECTS", "open_analyser"]
 
-DIALECTS = (*SCPI_DIALECTS,)
+_SERIAL_DIALECTS = ("nanovna_v2", "litevna")
+DIALECTS = (*SCPI_DIALECTS, *_SERIAL_DIALECTS)
+
+_SERIAL_PORT = re.compile(r"/.*|\w+://.*|(\\\\\.\\)?COM\d+", re.IGNORECASE)
 
 
 def open_analyser(
@@ -25,6 +31,7 @@ def open_analyser(
 ) -> Analyser:
     """Connect to the VNA at `resource` and identify it, changing none of its settings.
 
+    `resource` is a VISA resource or, for a NanoVNA V2 or LiteVNA, a port or pyserial URL.
     `timeout_s` is the wait for one reply; a sweep is allowed its own duration on top. After a
     missing or garbled reply, the whole operation is repeated up to `retries` times.
     """
@@ -33,9 +40,11 @@ def open_analyser(
     check_positive("timeout_s", timeout_s)
     if not isinstance(retries, int) or retries < 0:
         raise InputError(f"retries must be a whole number from 0 up, not {retries!r}")
-    session = Session(VisaLink(resource, visa_library, trace), f"VNA at {resource}", timeout_s)
+    if dialect in _SERIAL_DIALECTS or (dialect == "auto" and _SERIAL_PORT.fullmatch(resource)):
+        return NanoVnaV2(resource, timeout_s, retries, trace)
+    session = Session(VisaLink(resource, visa_library, trace), timeout_s)
     try:
-        return ScpiAnalyser(session, SCPI_DIALECTS.get(dialect), retries)
+        return ScpiAnalyser(session, f"VNA at {resource}", SCPI_DIALECTS.get(dialect), retries)
     except BaseException:
         session.close()
         raise

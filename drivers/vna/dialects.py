@@ -1,24 +1,29 @@
 """The SCPI dialects, as tables for the one driver in scpi.py.
 
-Each string is one message. In a list of commands, `*OPC?` is awaited. A setting is a header:
-the driver appends the value to set it, and a question mark to read it back.
+Each string is one message. In a list of commands, `*OPC?` is awaited and any other query is polled
+until it gives TRUE. A setting is a header: the driver appends the value to set it, and a question
+mark to read it back.
 """
 
 import re
 from dataclasses import dataclass, replace
+from typing import Literal
 
 
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
     identity: str  # a pattern for the start of "maker,model"
     prepare: tuple[str, ...]  # data format and trigger
+    attach: str | None = None  # connects a PC program to its hardware
+    error_queue: bool = True  # SYST:ERR?; without it, *ESR?
     ports: int = 99  # the most that any model has; the instrument refuses those that it lacks
     long_parameter: str = "S{}_{}"  # the name of a parameter with a port above 9
 
     # Traces. The templates may use {name}, {number} (from 1) and {parameter}.
-    catalogue: str | None = None  # lists "name,parameter,..." where a name cannot be redefined
+    # The catalogue lists "name,parameter,...", or with no `define`, the traces to choose from.
+    catalogue: str | None = None
     trace_count: str | None = None
-    define: tuple[str, ...] = ()
+    define: str | None = None
     show: str | None = None  # puts a trace on the screen; it does not matter if that fails
     select: tuple[str, ...] = ()
     data: str
@@ -39,12 +44,19 @@ class Dialect:
     averaging_off: tuple[str, ...] = ("SENS1:AVER:STAT 0",)
     rf_on: tuple[str, ...] = ("OUTP 1",)
     rf_off: str | None = "OUTP 0"
+    rf_state: str | None = "OUTP?"
 
     # One reading.
     restart_averaging: tuple[str, ...] = ("SENS1:AVER:CLE",)
     trigger: tuple[str, ...]
     trigger_averaged: tuple[str, ...] = ()  # runs every average; else `trigger` is repeated
-    binary: bool = True  # little-endian doubles; else text
+    # Little-endian doubles, "re,im,..." or "[x,re,im],...".
+    encoding: Literal["binary", "pairs", "triples"] = "binary"
+
+    def spell(self, receiver: int, source: int) -> str:
+        """The instrument's name for an S-parameter."""
+        template = "S{}{}" if max(receiver, source) < 10 else self.long_parameter
+        return template.format(receiver, source)
 
 
 _KEYSIGHT = r"(Keysight|Agilent)[^,]*,"
@@ -54,7 +66,7 @@ _PNA = Dialect(
     identity=_KEYSIGHT + r"(N52\d\d|N338\d|E83[56]\d|E880\d)",
     prepare=(*_LITTLE_ENDIAN_DOUBLES, "SENS1:SWE:MODE HOLD", "TRIG:SOUR IMM"),
     catalogue="CALC1:PAR:CAT:EXT?",
-    define=("CALC1:PAR:EXT '{name}',{parameter}",),
+    define="CALC1:PAR:EXT '{name}',{parameter}",
     show="DISP:WIND:TRAC{number}:FEED '{name}'",
     select=("CALC1:PAR:SEL '{name}'",),
     data="CALC1:DATA? SDATA",
@@ -69,7 +81,7 @@ _ENA = Dialect(
     prepare=("FORM:DATA REAL", "FORM:BORD SWAP", "INIT1:CONT ON", "TRIG:SOUR BUS"),
     ports=4,
     trace_count="CALC1:PAR:COUN",
-    define=("CALC1:PAR{number}:DEF {parameter}",),
+    define="CALC1:PAR{number}:DEF {parameter}",
     select=("CALC1:PAR{number}:SEL",),
     data="CALC1:SEL:DATA:SDAT?",
     min_points=2,
@@ -85,7 +97,7 @@ _FIELDFOX = Dialect(
     prepare=('INST:SEL "NA"', "*OPC?", "INIT:CONT 0", "*OPC?", "FORM ASC,0"),
     ports=2,
     trace_count="CALC:PAR:COUN",
-    define=("CALC:PAR{number}:DEF {parameter}",),
+    define="CALC:PAR{number}:DEF {parameter}",
     select=("CALC:PAR{number}:SEL",),
     data="CALC:DATA:SDATA?",
     linear=(),
@@ -102,14 +114,14 @@ _FIELDFOX = Dialect(
     rf_off=None,
     restart_averaging=("AVER:CLE",),
     trigger=("INIT:IMM", "*OPC?"),
-    binary=False,
+    encoding="pairs",
 )
 
 _ROHDE_SCHWARZ = Dialect(
     identity=r"Rohde[^,]*,(ZNA|ZNB|ZVA)",
     prepare=(*_LITTLE_ENDIAN_DOUBLES, "INIT1:CONT OFF", "SENS1:SWE:COUN 1"),
     long_parameter="S{:02}{:02}",
-    define=("CALC1:PAR:SDEF '{name}','{parameter}'",),
+    define="CALC1:PAR:SDEF '{name}','{parameter}'",
     select=("CALC1:PAR:SEL '{name}'",),
     data="CALC1:DATA? SDAT",
     cw=("SENS1:SWE:TYPE POIN",),
@@ -117,25 +129,61 @@ _ROHDE_SCHWARZ = Dialect(
     bandwidth="SENS1:BAND",
     rf_on=("OUTP1 ON",),
     rf_off="OUTP1 OFF",
+    rf_state="OUTP1?",
     trigger=("INIT1:IMM", "*OPC?"),
 )
 
 _COPPER_MOUNTAIN = replace(
     _ENA,
     identity=r"(CMT|Copper Mountain|Planar)[^,]*,",
-    prepare=("FORM:DATA REAL", "FORM:BORD SWAP", "INIT1:CONT 1", "TRIG:SOUR BUS"),
+    # Text, since not every version of the program is known to send binary data over a socket.
+    prepare=("FORM:DATA ASC", "INIT1:CONT 1", "TRIG:SOUR BUS"),
+    encoding="pairs",
     power="SOUR:POW",
     bandwidth="SENS1:BWID",
     rf_on=("OUTP:STAT 1",),
     rf_off="OUTP:STAT 0",
+    rf_state="OUTP:STAT?",
+)
+
+# SINGLE TRUE does not restart a sweep that is under way, so STOP goes first. STOP also idles the
+# source, which runs only while the device sweeps.
+_LIBREVNA_SWEEP = ("VNA:ACQ:STOP", "VNA:ACQ:SINGLE TRUE", "VNA:ACQ:FIN?")
+_LIBREVNA = Dialect(
+    identity=r"LibreVNA,",
+    attach="DEV:CONN",
+    prepare=("DEV:MODE VNA", "VNA:ACQ:STOP"),
+    error_queue=False,
+    catalogue="VNA:TRAC:LIST?",
+    data="VNA:TRAC:DATA? {parameter}",
+    linear=("VNA:SWEEP FREQUENCY", "VNA:SWEEPTYPE LIN"),
+    start="VNA:FREQ:START",
+    stop="VNA:FREQ:STOP",
+    points="VNA:ACQ:POINTS",
+    min_points=2,
+    power="VNA:STIM:LVL",
+    bandwidth="VNA:ACQ:IFBW",
+    averages="VNA:ACQ:AVG",
+    averaging_on=(),
+    averaging_off=(),
+    rf_on=(),
+    rf_off="VNA:ACQ:STOP",
+    rf_state=None,
+    restart_averaging=(),
+    trigger=_LIBREVNA_SWEEP,
+    trigger_averaged=_LIBREVNA_SWEEP,
+    encoding="triples",
 )
 
 SCPI_DIALECTS = {
     "pna": _PNA,
     "ena": _ENA,
     "fieldfox": _FIELDFOX,
-    "rohde_schwarz": _ROHDE_SCHWARZ,
+    "zna": _ROHDE_SCHWARZ,
+    "znb": _ROHDE_SCHWARZ,
+    "zva": _ROHDE_SCHWARZ,
     "copper_mountain": _COPPER_MOUNTAIN,
+    "librevna": _LIBREVNA,
 }
 
 

@@ -7,16 +7,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 from trtc_hw.drivers.trace import Trace
-from trtc_hw.errors import DeviceError, InputError
+from trtc_hw.drivers.vna.recovery import LinkFault, unexpected
+from trtc_hw.errors import InputError
 
 if TYPE_CHECKING:
     from pyvisa.resources import MessageBasedResource
 
 _MAX_REPLY_BYTES = 2**24
-
-
-class LinkFault(DeviceError):
-    """A reply is missing or makes no sense, so later replies cannot be trusted either."""
 
 
 class VisaLink:
@@ -135,10 +132,6 @@ class VisaLink:
             self._trace("vna", event, data)
 
 
-def unexpected(command: str, reply: bytes) -> LinkFault:
-    return LinkFault(f"unexpected reply to {command}: {reply[:60]!r}")
-
-
 class _WatchedSocket(socket.socket):
     """Raises at the end of the stream, where pyvisa-py would spin until its timeout."""
 
@@ -174,8 +167,8 @@ def _check_address(address: str) -> None:
         rname.parse_resource_name(address)
     except ValueError as error:
         raise InputError(
-            f"{address!r} is not a VISA resource such as TCPIP::127.0.0.1::5025::SOCKET. "
-            'For a NanoVNA V2 or LiteVNA on a serial port, set the dialect to "nanovna_v2"'
+            f"{address!r} is neither a VISA resource, such as TCPIP::127.0.0.1::5025::SOCKET, "
+            "nor a NanoVNA's port, such as COM3 or /dev/ttyACM0"
         ) from error
 
 

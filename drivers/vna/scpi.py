@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.devices import SweepSettings
+from trtc_hw.drivers.files.sweep import parameter_ports
 from trtc_hw.drivers.vna.dialects import SCPI_DIALECTS, Dialect, dialect_of
-from trtc_hw.drivers.vna.link import LinkFault, unexpected
-from trtc_hw.drivers.vna.session import Session, printable
-from trtc_hw.drivers.vna.settings import (
-    check_request,
-    differences,
-    parameter_ports,
-    sweep_allowance_s,
-)
+from trtc_hw.drivers.vna.recovery import LinkFault, Recovery, unexpected
+from trtc_hw.drivers.vna.session import Session
+from trtc_hw.drivers.vna.settings import check_request, differences, sweep_allowance_s
 from trtc_hw.errors import DeviceError, InputError
 
 _RF_OFF_TIMEOUT_S = 1.5
 _NOT_A_NUMBER = 9e37  # SCPI writes NaN and infinity as 9.91e37 and 9.9e37.
+
+
+@dataclass(frozen=True)
+class _Trace:
+    """One parameter's commands, filled in."""
+
+    select: tuple[str, ...]
+    data: str
 
 
 @dataclass(frozen=True)
@@ -30,23 +33,26 @@ class _Plan:
 
     request: SweepSettings
     applied: SweepSettings  # as read back, with the instrument's own number of points
-    traces: dict[str, dict[str, object]]  # the fields of each parameter's templates
+    traces: tuple[_Trace, ...]  # one for each parameter of the request
+    sweep_s: float  # the time allowed for one sweep
     connection: int
 
 
 class ScpiAnalyser:
     """An `Analyser` over VISA."""
 
-    def __init__(self, session: Session, dialect: Dialect | None, retries: int) -> None:
+    def __init__(self, session: Session, name: str, dialect: Dialect | None, retries: int) -> None:
         self._session = session
+        self._name = name
         self._retries = retries
+        self._recovery = Recovery(name, session.connect)
         self._plan: _Plan | None = None
-        session.attempt(lambda: None, retries)
+        self._recovery.attempt(session.identify, retries)
         dialect = dialect or dialect_of(session.identity)
         if dialect is None:
             raise DeviceError(
-                f"{session.name}: no dialect is known for {session.identity!r}. If it takes the "
-                f"commands of one of these, name that as the dialect: {', '.join(SCPI_DIALECTS)}"
+                f"{name}: no dialect is known for {session.identity!r}. If it takes the commands "
+                f"of one of these, name that as the dialect: {', '.join(SCPI_DIALECTS)}"
             )
         self._dialect = dialect
 
@@ -59,27 +65,27 @@ class ScpiAnalyser:
         for parameter in settings.parameters:
             if max(parameter_ports(parameter)) > self._dialect.ports:
                 raise InputError(
-                    f"the {self._session.name} has at most {self._dialect.ports} ports, "
+                    f"the {self._name} has at most {self._dialect.ports} ports, "
                     f"so it cannot measure {parameter}"
                 )
         self._plan = None
-        self._plan = self._session.attempt(lambda: self._apply(settings), self._retries)
+        self._plan = self._recovery.attempt(lambda: self._apply(settings), self._retries)
         return replace(self._plan.applied, points=settings.points)
 
     def read(self) -> ComplexArray:
         if self._plan is None:
-            raise InputError(f"configure the {self._session.name} first, which turns RF on")
-        return self._session.attempt(self._measure, self._retries)
+            raise InputError(f"configure the {self._name} before reading it")
+        return self._recovery.attempt(self._measure, self._retries)
 
     def rf_off(self) -> bool:
-        session, command = self._session, self._dialect.rf_off
+        session = self._session
         self._plan = None
-        if command is None:
+        if self._dialect.rf_off is None:
             return False
         usual_s, session.timeout_s = session.timeout_s, min(session.timeout_s, _RF_OFF_TIMEOUT_S)
         try:
             # A link that seemed sound gets a second attempt, since its peer may have closed.
-            session.attempt(self._confirm_rf_off, int(session.in_step), first=[command])
+            self._recovery.attempt(self._switch_off, retries=int(self._recovery.in_step))
         except DeviceError as error:
             raise DeviceError(f"{error}. RF may still be on") from error
         finally:
@@ -87,88 +93,122 @@ class ScpiAnalyser:
         return True
 
     def close(self) -> None:
+        self._recovery.closed = True
         self._session.close()
 
-    def _confirm_rf_off(self) -> None:
-        assert self._dialect.rf_off is not None
-        query = self._dialect.rf_off.split()[0] + "?"
-        if (reply := self._session.query(query)) not in (b"0", b"+0", b"OFF"):
+    def _switch_off(self) -> None:
+        command, query = self._dialect.rf_off, self._dialect.rf_state
+        if command is None:
+            return
+        # This goes out before any query, in case the instrument listens but does not answer.
+        self._session.send([command])
+        if query is None:
+            self._errors()
+            self._run([command])
+        elif (reply := self._session.query(query)) not in (b"0", b"+0", b"OFF"):
             raise unexpected(query, reply)
 
     def _apply(self, request: SweepSettings) -> _Plan:
         """Set everything, and turn RF on only once the instrument has read it all back."""
-        dialect, session = self._dialect, self._session
-        session.send(["*CLS"])
-        self._run(dialect.prepare)
-        self._run([f"{dialect.power} {_decimal(request.power_dbm)}"])
-        traces = self._define_traces(request.parameters)
-        wanted = request
-        if request.start_hz == request.stop_hz:
-            wanted = replace(request, points=max(request.points, dialect.min_points))
-        applied = self._set_sweep(wanted)
-        if found := differences(wanted, applied):
-            if dialect.rf_off is not None:
-                with suppress(LinkFault):
-                    session.send([dialect.rf_off])
-            raise DeviceError(
-                f"{session.name} did not take the settings: its {'; its '.join(found)}"
-            )
-        self._run(dialect.rf_on)
-        return _Plan(request, applied, traces, session.connections)
-
-    def _define_traces(self, parameters: Iterable[str]) -> dict[str, dict[str, object]]:
         dialect = self._dialect
-        distinct = list(dict.fromkeys(map(self._spelling, parameters)))
-        existing = self._catalogue()
+        if dialect.error_queue:
+            self._session.send(["*CLS"])
+        self._errors()
+        self._attach()
+        self._run(dialect.prepare)
+        self._run([f"{dialect.power} {request.power_dbm:.6g}"])
+        traces = self._define_traces(request.parameters)
+        applied = self._set_sweep(request)
+        if found := differences(request, applied):
+            self._switch_off()
+            raise DeviceError(f"{self._name} did not take the settings: {'; '.join(found)}")
+        if request.start_hz == request.stop_hz:
+            applied = replace(applied, stop_hz=applied.start_hz)
+        self._run(dialect.rf_on)
+        # With a full correction, each port up to the highest in use may be driven in turn.
+        ports = max(2, *(max(parameter_ports(name)) for name in request.parameters))
+        sweep_s = sweep_allowance_s(ports * applied.points, applied.if_bandwidth_hz)
+        return _Plan(request, applied, traces, sweep_s, self._recovery.connections)
+
+    def _attach(self) -> None:
+        """Where the peer is a PC program, see that it has its hardware."""
+        if (command := self._dialect.attach) is None:
+            return
+        if self._session.query(f"{command}?") == b"Not connected":
+            self._session.send([command])
+            if self._session.query(f"{command}?") == b"Not connected":
+                raise DeviceError(f"{self._name}: the program runs, but {command} finds no device")
+
+    def _define_traces(self, parameters: Iterable[str]) -> tuple[_Trace, ...]:
+        dialect, session = self._dialect, self._session
+        spellings = [dialect.spell(*parameter_ports(name)) for name in parameters]
+        distinct = list(dict.fromkeys(spellings))
+        listed = session.names(dialect.catalogue) if dialect.catalogue else []
+        if not dialect.define and (missing := sorted(set(distinct) - set(listed))):
+            self._check_errors(f"{dialect.catalogue}")
+            raise DeviceError(f"{self._name} needs a trace named {missing[0]}; it has {listed}")
+        existing = dict(zip(listed[::2], listed[1::2], strict=False)) if dialect.define else {}
         if dialect.trace_count:
             self._run([f"{dialect.trace_count} {len(distinct)}"])
-        traces: dict[str, dict[str, object]] = {}
+        traces = {}
         for number, parameter in enumerate(distinct, 1):
             name = f"trtc_{parameter}"
             while existing.get(name, parameter) != parameter:
                 name += "_"  # Someone has pointed an earlier run's trace at another parameter.
-            traces[parameter] = fields = {"name": name, "number": number, "parameter": parameter}
-            if name in existing:
-                continue
-            self._run(command.format_map(fields) for command in dialect.define)
-            existing[name] = parameter
-            if dialect.show:
-                self._session.send([dialect.show.format(name=name, number=len(existing))])
-                self._session.errors()
-        return traces
+            fields = {"name": name, "number": number, "parameter": parameter}
+            select = tuple(command.format_map(fields) for command in dialect.select)
+            traces[parameter] = _Trace(select, dialect.data.format_map(fields))
+            if dialect.define and name not in existing:
+                existing[name] = parameter
+                self._define(dialect.define.format_map(fields), select)
+                if dialect.show:
+                    session.send([dialect.show.format(name=name, number=len(existing))])
+                    self._errors()
+        return tuple(traces[parameter] for parameter in spellings)
 
-    def _catalogue(self) -> dict[str, str]:
-        if self._dialect.catalogue is None:
-            return {}
-        fields = self._session.query(self._dialect.catalogue).strip(b'"').split(b",")
-        fields_text = [printable(field).strip() for field in fields]
-        return dict(zip(fields_text[::2], fields_text[1::2], strict=False))
+    def _define(self, command: str, select: tuple[str, ...]) -> None:
+        try:
+            self._run([command])
+        except LinkFault:
+            raise
+        except DeviceError:
+            # With no catalogue to ask, a refusal may only mean that an earlier run left the trace.
+            if self._dialect.catalogue or self._dialect.trace_count:
+                raise
+            self._session.send(select)
+            if self._errors():
+                raise
 
-    def _set_sweep(self, wanted: SweepSettings) -> SweepSettings:
+    def _set_sweep(self, request: SweepSettings) -> SweepSettings:
         dialect, session = self._dialect, self._session
-        is_cw = wanted.start_hz == wanted.stop_hz and bool(dialect.cw)
-        start, stop = [dialect.cw_frequency] * 2 if is_cw else [dialect.start, dialect.stop]
-        bandwidth_hz = min(
-            dialect.bandwidths_hz or [wanted.if_bandwidth_hz],
-            key=lambda allowed_hz: abs(math.log(allowed_hz / wanted.if_bandwidth_hz)),
+        one_frequency = request.start_hz == request.stop_hz
+        if one_frequency and dialect.cw:
+            self._run(dialect.cw)
+            start = stop = dialect.cw_frequency
+        else:
+            self._run(dialect.linear)
+            start, stop = dialect.start, dialect.stop
+        values = {start: request.start_hz, stop: request.stop_hz}
+        # An instrument may report an error when one end of the sweep pushes the other.
+        if start != stop and request.start_hz > session.number(f"{stop}?"):
+            values = dict(reversed(values.items()))
+        values[dialect.points] = max(request.points, dialect.min_points if one_frequency else 1)
+        values[dialect.bandwidth] = min(
+            dialect.bandwidths_hz or [max(request.if_bandwidth_hz, 1)],
+            key=lambda allowed_hz: abs(math.log(allowed_hz / request.if_bandwidth_hz)),
         )
-        values = {
-            start: wanted.start_hz,
-            stop: wanted.stop_hz,
-            dialect.points: wanted.points,
-            dialect.bandwidth: bandwidth_hz,
-            dialect.averages: wanted.averages,
-        }
-        averaging = dialect.averaging_on if wanted.averages > 1 else dialect.averaging_off
-        self._run(dialect.cw if is_cw else dialect.linear)
-        self._run(f"{header} {_decimal(value)}" for header, value in values.items())
-        self._run(command.format(averages=wanted.averages) for command in averaging)
+        values[dialect.averages] = request.averages
+        # Some instruments parse these as integers, and none sets finer than a hertz to any purpose.
+        self._run(f"{header} {round(value)}" for header, value in values.items())
+        averaging = dialect.averaging_on if request.averages > 1 else dialect.averaging_off
+        self._run(command.format(averages=request.averages) for command in averaging)
+
         got = {header: session.number(f"{header}?") for header in (*values, dialect.power)}
-        self._check_errors("reading its settings back")
+        self._check_errors("its settings were read back")
         if got[dialect.bandwidth] <= 0:
             raise unexpected(f"{dialect.bandwidth}?", b"%g" % got[dialect.bandwidth])
         return SweepSettings(
-            tuple(wanted.parameters),
+            tuple(request.parameters),
             got[start],
             got[stop],
             points=round(got[dialect.points]),
@@ -179,50 +219,46 @@ class ScpiAnalyser:
 
     def _measure(self) -> ComplexArray:
         assert self._plan is not None
-        if self._plan.connection != self._session.connections:
+        if self._plan.connection != self._recovery.connections:
             # The instrument may have restarted while the link was down.
             self._plan = self._apply(self._plan.request)
         plan = self._plan
-        self._sweep(plan)
-        data = {
-            name: self._fetch(fields, plan.applied.points) for name, fields in plan.traces.items()
-        }
-        self._check_errors(f"sweeping with {self._dialect.trigger[0]}")
-        readings = np.array([data[self._spelling(name)] for name in plan.request.parameters])
+        self._sweep(plan.applied.averages, plan.sweep_s)
+        data = {each: self._fetch(each, plan.applied.points) for each in dict.fromkeys(plan.traces)}
+        # This query also shows that no reply came twice: its answer looks like no other.
+        self._check_errors(f"a sweep ({', '.join(self._dialect.trigger)})")
+        readings = np.array([data[trace] for trace in plan.traces])
         if plan.request.points == plan.applied.points:
             return readings
         # The instrument needed more points at the one frequency than were asked for.
         parts = np.array_split(readings, plan.request.points, axis=1)
         return np.stack([part.mean(axis=1) for part in parts], axis=1)
 
-    def _sweep(self, plan: _Plan) -> None:
-        dialect, applied = self._dialect, plan.applied
-        # With a full correction, each port in use is driven in turn.
-        ports = max(max(parameter_ports(name)) for name in applied.parameters)
-        wait_s = sweep_allowance_s(applied.points * max(ports, 2), applied.if_bandwidth_hz)
-        if applied.averages > 1:
-            self._session.send(dialect.restart_averaging)
-        if applied.averages > 1 and dialect.trigger_averaged:
-            self._session.send(dialect.trigger_averaged, wait_s * applied.averages)
-        else:
-            self._session.send(dialect.trigger * applied.averages, wait_s)
-
-    def _fetch(self, fields: dict[str, object], points: int) -> ComplexArray:
+    def _sweep(self, averages: int, sweep_s: float) -> None:
         dialect = self._dialect
-        self._session.send(command.format_map(fields) for command in dialect.select)
-        query = dialect.data.format_map(fields)
-        reply = self._session.query(query)
+        if averages > 1:
+            self._session.send(dialect.restart_averaging)
+        if averages > 1 and dialect.trigger_averaged:
+            self._session.send(dialect.trigger_averaged, sweep_s * averages)
+        else:
+            self._session.send(dialect.trigger * averages, sweep_s)
+
+    def _fetch(self, trace: _Trace, points: int) -> ComplexArray:
+        self._session.send(trace.select)
+        reply = self._session.query(trace.data)
         try:
-            if dialect.binary:
+            if self._dialect.encoding == "binary":
                 numbers = np.frombuffer(reply, "<f8")
             else:
-                numbers = np.array(reply.split(b","), dtype=float)
+                numbers = np.array(reply.translate(None, b"[]").split(b","), dtype=float)
+            if self._dialect.encoding == "triples":
+                numbers = numbers.reshape(-1, 3)[:, 1:].flatten()
         except ValueError:
-            raise unexpected(query, reply) from None
+            raise unexpected(trace.data, reply) from None
         if len(numbers) != 2 * points:
-            raise LinkFault(f"{query} gave {len(numbers)} numbers, not {2 * points}")
+            raise LinkFault(f"{trace.data} gave {len(numbers)} numbers, not {2 * points}")
         if not np.abs(numbers).max() < _NOT_A_NUMBER:
-            raise LinkFault(f"{query} gave NaN or infinity for {fields['parameter']}")
+            raise LinkFault(f"{trace.data} gave NaN or infinity")
         return numbers.view(complex)
 
     def _run(self, commands: Iterable[str]) -> None:
@@ -232,14 +268,10 @@ class ScpiAnalyser:
             self._check_errors(command)
 
     def _check_errors(self, after: str) -> None:
-        if errors := self._session.errors():
+        if errors := self._errors():
             listed = "; ".join(dict.fromkeys(errors))
-            raise DeviceError(f"{self._session.name} reported {listed} after {after}")
+            raise DeviceError(f"{self._name} reported {listed} after {after}")
 
-    def _spelling(self, parameter: str) -> str:
-        ports = parameter_ports(parameter)
-        return ("S{}{}" if max(ports) < 10 else self._dialect.long_parameter).format(*ports)
-
-
-def _decimal(value: float) -> str:
-    return f"{value:.15g}"
+    def _errors(self) -> list[str]:
+        session = self._session
+        return session.queued_errors() if self._dialect.error_queue else session.flagged_errors()

@@ -1,76 +1,73 @@
-"""A SCPI conversation that stays in step: typed queries, the error queue, bounded retries."""
+"""A SCPI conversation: queries whose replies are checked for their form, and error reports."""
 
 import math
 import re
 import time
-from collections.abc import Callable, Iterable
-from typing import TypeVar
+from collections.abc import Iterable
 
-from trtc_hw.drivers.vna.link import LinkFault, VisaLink, unexpected
-from trtc_hw.errors import DeviceError
+from trtc_hw.drivers.vna.link import VisaLink
+from trtc_hw.drivers.vna.recovery import LinkFault, unexpected
 
-T = TypeVar("T")
-
-_ERROR_ENTRY = re.compile(rb"([+-]?[0-9]{1,9}) *,\s*[\"A-Za-z].*", re.DOTALL)
+_IDENTITY = re.compile(rb"\"?[A-Za-z][ -~]*,[ -~]*")
+_ERROR_ENTRY = re.compile(rb"([+-]?[0-9]{1,9}) *, *[\"'A-Za-z].*", re.DOTALL)
 _MAX_ERRORS = 100
+_ERROR_BITS = {4: "query", 8: "device", 16: "execution", 32: "command"}
+_POLL_S = (0.0005, 0.05)  # the shortest and the longest pause
 
 
 class Session:
-    """All traffic runs inside `attempt`, which knows whether the last exchange was completed."""
-
-    def __init__(self, link: VisaLink, name: str, timeout_s: float) -> None:
-        self.name = name
+    def __init__(self, link: VisaLink, timeout_s: float) -> None:
         self.timeout_s = timeout_s
         self.identity = ""
-        self.connections = 0
         self._link = link
-        self._in_step = False
-        self._closed = False
+        self._identified = False
 
-    @property
-    def in_step(self) -> bool:
-        """False after a fault or Ctrl-C, when a reply may still be on its way."""
-        return self._in_step
+    def connect(self) -> None:
+        self._identified = False
+        self._link.connect(self.timeout_s)
 
-    def attempt(self, work: Callable[[], T], retries: int, *, first: Iterable[str] = ()) -> T:
-        """Run `work`, and after a link fault run it again on a new connection.
+    def close(self) -> None:
+        self._link.close()
 
-        The commands in `first` are sent before any reply is awaited.
-        """
-        if self._closed:
-            raise DeviceError(f"{self.name}: the connection has been closed")
-        faults: list[str] = []
-        while True:
-            was_in_step, self._in_step = self._in_step, False
+    def identify(self) -> None:
+        """Ask *IDN?. Where old replies can outlive a connection, its answer marks their end."""
+        deadline = time.monotonic() + self.timeout_s
+        self._link.write("*IDN?")
+        reply = self._link.read("*IDN?", self.timeout_s)
+        while not self._is_identity(reply):
             try:
-                if not was_in_step:
-                    self.connections += 1
-                    self._link.connect(self.timeout_s)
-                self.send(first)
-                if not was_in_step:
-                    self._identify()
-                result = work()
-            except LinkFault as fault:
-                faults.append(str(fault))
-                if len(faults) > retries:
-                    story = "; then ".join(dict.fromkeys(faults))
-                    tries = f" ({len(faults)} attempts)" if retries else ""
-                    raise DeviceError(f"{self.name}: {story}{tries}") from fault
-            else:
-                self._in_step = True
-                return result
+                if (left_s := deadline - time.monotonic()) <= 0:
+                    raise LinkFault
+                reply = self._link.read("*IDN?", left_s)
+            except LinkFault:
+                raise unexpected("*IDN?", reply) from None
+        self.identity = printable(reply)
+        self._identified = True
 
     def send(self, commands: Iterable[str], wait_s: float = 0.0) -> None:
-        """Send each command. `*OPC?` is awaited, for `wait_s` longer than other queries."""
+        """Send each command, and await each query, for `wait_s` longer than usual.
+
+        The queries are `*OPC?` and those that are polled until they give TRUE.
+        """
         for command in commands:
-            if command != "*OPC?":
+            if not command.endswith("?"):
                 self._link.write(command)
+            elif command != "*OPC?":
+                self._poll(command, self.timeout_s + wait_s)
             elif (reply := self.query(command, wait_s)) not in (b"1", b"+1"):
                 raise unexpected(command, reply)
 
     def query(self, command: str, wait_s: float = 0.0) -> bytes:
+        if not self._identified:
+            self.identify()
         self._link.write(command)
-        return self._link.read(command, self.timeout_s + wait_s)
+        reply = self._link.read(command, self.timeout_s + wait_s)
+        # Each connection that came to nothing may have left its *IDN? to be answered late.
+        for _ in range(_MAX_ERRORS):
+            if reply != self.identity.encode():
+                break
+            reply = self._link.read(command, self.timeout_s + wait_s)
+        return reply
 
     def number(self, command: str) -> float:
         reply = self.query(command)
@@ -82,7 +79,11 @@ class Session:
             raise unexpected(command, reply)
         return value
 
-    def errors(self) -> list[str]:
+    def names(self, command: str) -> list[str]:
+        """A reply that is a list of names, quoted as a whole or not at all."""
+        return [printable(name).strip() for name in self.query(command).strip(b"\"'").split(b",")]
+
+    def queued_errors(self) -> list[str]:
         """Empty the instrument's error queue."""
         found: list[str] = []
         while len(found) < _MAX_ERRORS:
@@ -95,22 +96,26 @@ class Session:
             found.append(printable(reply))
         return found
 
-    def close(self) -> None:
-        self._closed = True
-        self._link.close()
+    def flagged_errors(self) -> list[str]:
+        """Read and clear the event status register, which stands in for an error queue."""
+        status = int(self.number("*ESR?"))
+        return [
+            f"a {kind} error (*ESR? {bit})" for bit, kind in _ERROR_BITS.items() if status & bit
+        ]
 
-    def _identify(self) -> None:
-        """Ask *IDN?. Where old replies can outlive a connection, its answer marks their end."""
-        deadline = time.monotonic() + self.timeout_s
-        reply = self.query("*IDN?")
-        if not self.identity:
-            if not re.match(rb"\W*[A-Za-z].*,.*,", reply):
-                raise unexpected("*IDN?", reply)
-            self.identity = printable(reply)
-        while printable(reply) != self.identity:
-            if (left_s := deadline - time.monotonic()) <= 0:
-                raise unexpected("*IDN?", reply)
-            reply = self._link.read("*IDN?", left_s)
+    def _is_identity(self, reply: bytes) -> bool:
+        if self.identity:
+            return printable(reply) == self.identity
+        return _IDENTITY.fullmatch(reply) is not None
+
+    def _poll(self, command: str, timeout_s: float) -> None:
+        began = time.monotonic()
+        while (reply := self.query(command)) != b"TRUE":
+            if reply != b"FALSE":
+                raise unexpected(command, reply)
+            if (waited_s := time.monotonic() - began) > timeout_s:
+                raise LinkFault(f"{command} was still FALSE after {timeout_s:.3g} s")
+            time.sleep(min(max(waited_s / 10, _POLL_S[0]), _POLL_S[1]))
 
 
 def printable(reply: bytes) -> str:

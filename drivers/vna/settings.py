@@ -1,19 +1,16 @@
 """Checks on sweep settings that hold for every VNA."""
 
 import math
-import re
 from numbers import Integral, Real
 
 from trtc_hw.devices import SweepSettings
+from trtc_hw.drivers.files.sweep import parameter_ports
 from trtc_hw.errors import InputError
 from trtc_hw.limits import check_limit
 
-MAX_POINTS = 100_001
-MAX_AVERAGES = 65_536
-
-_PARAMETER = re.compile(
-    r"S(?:([1-9])([1-9])|([1-9][0-9]?)_([1-9][0-9]?))", re.IGNORECASE | re.ASCII
-)
+_MAX_POINTS = 100_001
+_MAX_AVERAGES = 65_536
+_MAX_FREQUENCY_HZ = 1e13
 # Half of the coarsest power step in use (0.1 dB), and a little for its decimal form.
 _POWER_ABOVE_DB = 0.051
 _POWER_BELOW_DB = 0.5
@@ -23,30 +20,21 @@ _SWEEP_MARGIN = 2.0
 _RETUNE_S = 1e-3
 
 
-def parameter_ports(parameter: str) -> tuple[int, int]:
-    """The receiving and the driving port of "S21" or "S10_1"."""
-    match = _PARAMETER.fullmatch(parameter) if isinstance(parameter, str) else None
-    if match is None:
-        raise InputError(f"{parameter!r} is not an S-parameter such as S21 or S10_1")
-    receiver, source = (int(port) for port in match.groups() if port)
-    return receiver, source
-
-
 def check_request(settings: SweepSettings, *, has_levels: bool = True) -> None:
     """Refuse what no VNA can do. Without `has_levels`, power and IF bandwidth go unchecked."""
     if isinstance(settings.parameters, str) or not settings.parameters:
         raise InputError('parameters must be one or more names, such as ("S21",)')
     for parameter in settings.parameters:
-        parameter_ports(parameter)
-    for name, limit in (("points", MAX_POINTS), ("averages", MAX_AVERAGES)):
+        parameter_ports(str(parameter))
+    for name, limit in (("points", _MAX_POINTS), ("averages", _MAX_AVERAGES)):
         count = getattr(settings, name)
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"{name} must be a whole number from 1 up, not {count!r}")
         check_limit(name, int(count), limit)
     check_positive("start_hz", settings.start_hz)
     check_positive("stop_hz", settings.stop_hz)
-    if settings.stop_hz < settings.start_hz:
-        raise InputError("stop_hz must not be below start_hz")
+    if not settings.start_hz <= settings.stop_hz <= _MAX_FREQUENCY_HZ:
+        raise InputError(f"stop_hz must lie between start_hz and {_MAX_FREQUENCY_HZ:g}")
     if settings.points == 1 and settings.stop_hz != settings.start_hz:
         raise InputError("a sweep of one point needs start_hz equal to stop_hz")
     if has_levels:
@@ -66,20 +54,22 @@ def differences(asked: SweepSettings, got: SweepSettings) -> list[str]:
     if not -_POWER_BELOW_DB <= got.power_dbm - asked.power_dbm <= _POWER_ABOVE_DB:
         side = "above" if got.power_dbm > asked.power_dbm else "below"
         found.append(
-            f"power is {got.power_dbm:g} dBm, {side} the {asked.power_dbm:g} dBm asked for"
+            f"the power is {got.power_dbm:g} dBm, {side} the {asked.power_dbm:g} asked for"
         )
-    ends = [("start frequency", asked.start_hz, got.start_hz)]
-    if (asked.start_hz, got.start_hz) == (asked.stop_hz, got.stop_hz):
-        ends = [("frequency", asked.start_hz, got.start_hz)]
-    else:
-        ends.append(("stop frequency", asked.stop_hz, got.stop_hz))
-    for name, asked_hz, got_hz in ends:
+    one_frequency = asked.start_hz == asked.stop_hz
+    for end, asked_hz, got_hz in (
+        ("start", asked.start_hz, got.start_hz),
+        ("stop", asked.stop_hz, got.stop_hz),
+    ):
         if not math.isclose(asked_hz, got_hz, rel_tol=_FREQUENCY_TOLERANCE, abs_tol=1.0):
-            found.append(f"{name} is {got_hz:.10g} Hz, not {asked_hz:.10g} Hz")
-    for name in ("points", "averages"):
-        if getattr(got, name) != getattr(asked, name):
-            found.append(f"number of {name} is {getattr(got, name)}, not {getattr(asked, name)}")
-    return found
+            name = "frequency" if one_frequency else f"{end} frequency"
+            found.append(f"the {name} is {got_hz:.12g} Hz, not {asked_hz:.12g} Hz")
+    # Spare points at one frequency do no harm: the driver averages them.
+    if got.points < asked.points or (got.points > asked.points and not one_frequency):
+        found.append(f"the number of points is {got.points}, not {asked.points}")
+    if got.averages != asked.averages:
+        found.append(f"the number of averages is {got.averages}, not {asked.averages}")
+    return list(dict.fromkeys(found))
 
 
 def sweep_allowance_s(points: int, if_bandwidth_hz: float) -> float:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from trtc_hw.devices import SIMULATED_MARK
 from trtc_hw.errors import InputError
 from trtc_hw.sim.emulator import Emulator, Measure
+from trtc_hw.sim.vnas.librevna import LibreVna
 from trtc_hw.sim.vnas.named_traces import Pna, RohdeSchwarz
+from trtc_hw.sim.vnas.nanovna_v2 import NanoVnaV2
 from trtc_hw.sim.vnas.numbered_traces import CopperMountain, Ena, FieldFox
 from trtc_hw.sim.vnas.scpi import ScpiVna
 from trtc_hw.sim.vnas.sweeper import Limits, Sweeper, steps
@@ -47,6 +49,14 @@ _FIELDFOX = Limits(
 )
 _ROHDE = replace(_PNA, frequency_hz=(10e6, 40e9), power_dbm=(-60, 13), averages=1000)
 _COPPER = replace(_ENA, frequency_hz=(300e3, 18e9), bandwidths_hz=steps((1, 3), 1, 300e3))
+_LIBREVNA = Limits(
+    frequency_hz=(100e3, 6e9),
+    points=(2, 4501),
+    power_dbm=(-40, 0),
+    power_step_db=0.01,
+    bandwidths_hz=steps((1, 2, 3, 5, 7), 10, 50e3),
+    averages=99,
+)
 
 _SCPI_MODELS = {
     "pna": _Model(Pna, "Keysight Technologies,N5227B,{},A.13.95.09", 99, _PNA),
@@ -56,8 +66,11 @@ _SCPI_MODELS = {
     "znb": _Model(RohdeSchwarz, "Rohde-Schwarz,ZNB40-4Port,{},3.45", 99, _ROHDE),
     "zva": _Model(RohdeSchwarz, "Rohde&Schwarz,ZVA40-4Port,{},4.11", 4, _ROHDE),
     "copper_mountain": _Model(CopperMountain, "CMT, C1420, {}, 22.3.1/2", 4, _COPPER),
+    "librevna": _Model(LibreVna, "LibreVNA,LibreVNA-GUI,{},1.6.2", 2, _LIBREVNA),
 }
-MODELS = (*_SCPI_MODELS,)
+# The most points, and whether a record ends with a checksum. One has none, so that both are tried.
+_BINARY_MODELS = {"nanovna_v2": (1024, True), "litevna": (65_535, False)}
+MODELS = (*_SCPI_MODELS, *_BINARY_MODELS)
 
 
 def emulate_vna(
@@ -70,11 +83,13 @@ def emulate_vna(
     """
     if model not in MODELS:
         raise InputError(f"unknown VNA model {model!r}: use one of {', '.join(MODELS)}")
-    spec = _SCPI_MODELS[model]
-    count = min(4, spec.most_ports) if ports is None else ports
-    if not 2 <= count <= spec.most_ports:
-        raise InputError(
-            f"an emulated {model} has at least 2 and at most {spec.most_ports} ports, not {count}"
-        )
+    spec = _SCPI_MODELS.get(model)
+    most = spec.most_ports if spec else 2
+    count = min(4, most) if ports is None else ports
+    if not 2 <= count <= most:
+        raise InputError(f"an emulated {model} has 2 ports or more, up to {most}, not {count}")
+    if spec is None:
+        max_points, checksum = _BINARY_MODELS[model]
+        return NanoVnaV2(measure, max_points=max_points, checksum=checksum, realtime=realtime)
     identity = spec.identity.format(SIMULATED_MARK)
     return spec.commands(identity, lambda: Sweeper(measure, spec.limits, count), realtime)
