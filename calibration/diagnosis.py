@@ -18,6 +18,8 @@ SETTLING_SHARE = 0.01
 MISFIT_DB = -30.0
 DRIFT_DEG = 10.0
 DRIFT_DB = 0.5
+_GROSS_SHARE = 0.25
+_LEGIBLE_SNR_DB = 10.0
 _LISTED_TILES = 12
 
 
@@ -49,13 +51,17 @@ def diagnose(
     unsettled = calibration.settling_share > np.maximum(
         SETTLING_SHARE, 5 * calibration.settling_std
     )
+    share = np.where(unsettled, calibration.settling_share, 0)
     stuck, weak = find_faults(calibration, shape)
+    # Bad settling passes for noise, and a buried signal for anything: report the root cause alone.
+    trusted_snr_db = np.where(unsettled | (share.max() > _GROSS_SHARE), np.nan, snr_db)
+    legible = ~(snr_db < _LEGIBLE_SNR_DB) & (share.max() <= _GROSS_SHARE)
     findings = (
-        *_settling(calibration, unsettled),
-        *_low_signal(calibration, signal, np.where(unsettled, np.nan, snr_db), averages),
+        *_settling(share),
+        *_low_signal(calibration, signal, trusted_snr_db, averages),
         *_faulty_tiles(stuck, weak, calibration.tiles, shape),
-        *_misfit(calibration, signal, unsettled),
-        *_drift(calibration, signal, unsettled),
+        *_misfit(calibration, signal, share, legible),
+        *_drift(calibration, signal, share, legible),
         *_unverified(calibration),
     )
     return Diagnosis(stuck, weak, snr_db, findings)
@@ -67,14 +73,14 @@ def name_users(chosen: BoolArray) -> str:
     return f"user{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
 
 
-def _settling(calibration: Calibration, unsettled: BoolArray) -> Iterator[str]:
-    if unsettled.any():
-        share = float(calibration.settling_share[unsettled].max())
+def _settling(shares: FloatArray) -> Iterator[str]:
+    if (unsettled := shares > 0).any():
+        share = float(shares.max())
         longer = math.ceil(math.log(0.001) / math.log(min(share, 0.9)))
         yield (
             f"The settling time is too short: up to {share:.0%} of a reading of "
-            f"{name_users(unsettled)} still comes from the pattern before. Make the wait after "
-            f"each pattern at least {longer} times as long, and calibrate again."
+            f"{name_users(unsettled)} still comes from the pattern before. Make the time from "
+            f"each pattern to its reading at least {longer} times as long, and calibrate again."
         )
 
 
@@ -131,17 +137,25 @@ def _name_tiles(chosen: BoolArray, tiles: IntArray, shape: tuple[int, int] | Non
     return f"{'cell' if are_cells else 'tile'}{'s' * (len(numbers) > 1)} {', '.join(names)}{more}"
 
 
-def _misfit(calibration: Calibration, signal: FloatArray, unsettled: BoolArray) -> Iterator[str]:
+def _misfit(
+    calibration: Calibration, signal: FloatArray, share: FloatArray, legible: BoolArray
+) -> Iterator[str]:
     # Settling leaves some misfit of its own, from the first reading and from older patterns.
-    least = 10 ** (MISFIT_DB / 10) + np.where(unsettled, 2 * calibration.settling_share**2, 0)
-    poor = calibration.misfit_std**2 > least * signal
+    least = 10 ** (MISFIT_DB / 10) + 2 * share**2
+    poor = legible & (calibration.misfit_std**2 > least * signal)
     if poor.any():
         misfit_db = power_db(calibration.misfit_std**2) - power_db(signal)
+        cause = (
+            "No pattern was read again after a long time, so this may be drift or coupling "
+            "between cells. Add such repeats to tell which."
+            if np.isnan(calibration.drift_db).all()
+            else "Repeated patterns agree better, so coupling between cells or a receiver in "
+            "compression is likelier than drift. Lower the power to rule out compression; "
+            "refinement corrects for coupling."
+        )
         yield (
             f"The model fits held-out patterns worse than noise explains, for {name_users(poor)}: "
-            f"it misses up to {misfit_db[poor].max():.0f} dB of the signal. Repeated patterns "
-            "agree better, so coupling between cells or a receiver in compression is likelier "
-            "than drift. Lower the power to rule out the second; refinement corrects the first."
+            f"it misses up to {misfit_db[poor].max():.0f} dB of the signal. {cause}"
         )
     unexplained = np.isnan(calibration.misfit_std) & (calibration.holdout_error_db > -15)
     if unexplained.any():
@@ -151,15 +165,17 @@ def _misfit(calibration: Calibration, signal: FloatArray, unsettled: BoolArray) 
         )
 
 
-def _drift(calibration: Calibration, signal: FloatArray, unsettled: BoolArray) -> Iterator[str]:
+def _drift(
+    calibration: Calibration, signal: FloatArray, share: FloatArray, legible: BoolArray
+) -> Iterator[str]:
     # Noise alone can pass for a drift of a few times its ratio to the reading.
     level = np.sqrt(signal + np.abs(calibration.leakage) ** 2) + 1e-300
-    doubt = 5 * (calibration.noise_std / level + np.where(unsettled, calibration.settling_share, 0))
+    doubt = 5 * (calibration.noise_std / level + share)
     for what, span, unit, least in (
         ("phase", calibration.drift_deg, "degrees", np.maximum(DRIFT_DEG, np.degrees(doubt))),
         ("gain", calibration.drift_db, "dB", np.maximum(DRIFT_DB, 20 / np.log(10) * doubt)),
     ):
-        if (drifts := span > least).any():
+        if (drifts := legible & (span > least)).any():
             yield (
                 f"The {what} of {name_users(drifts)} drifted by up to {span[drifts].max():.1f} "
                 f"{unit} during calibration. The fit took that out, but later readings will drift "

@@ -19,7 +19,7 @@ _MAX_ITERATIONS = 30
 _SIZES = np.array([0.5, 1.5, 5, 15, 50, 200, 1e3, 1e4, 1e6, 1e9])
 _CURVATURES = np.array([1e-9, 1e-9, 0.03, 0.15, 0.6])  # of the quadratic term, over the slope
 _FREE = 1e9
-# No term is likely beyond these, in radians, nepers and shares. They hold a lost signal's fit still.
+# No term is likely beyond these, in radians, nepers and shares. They steady a fit to pure noise.
 _PHASE_LIMIT, _GAIN_LIMIT, _SHARE_LIMIT = 3.0, 0.3, 0.5
 
 

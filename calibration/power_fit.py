@@ -9,9 +9,9 @@ from trtc_hw.arrays import BoolArray, ComplexArray, FloatArray, IntArray, float_
 from trtc_hw.calibration.conjugate import resolve_by_cell
 from trtc_hw.calibration.design import Design
 from trtc_hw.calibration.drift import steady
-from trtc_hw.calibration.repeats import Repeats, Timeline
 from trtc_hw.calibration.model import Calibration, check_reading_count, checked_tiles
 from trtc_hw.calibration.probes import ProbePlan, pattern_groups
+from trtc_hw.calibration.repeats import Repeats, Timeline
 from trtc_hw.calibration.residuals import holdout_scores, scatter_of
 from trtc_hw.calibration.retrieval import Retrieval
 from trtc_hw.cell import Cell

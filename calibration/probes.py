@@ -85,8 +85,8 @@ def plan_probes(
     rng = np.random.default_rng(seed)
     if power_only:
         rows = max(least_rows, 64)
-        reference_count = min(max(rows // 16, 8), _MAX_SPARE_ROWS // 2)
-        check_count = reference_count
+        check_count = min(max(rows // 16, 8), _MAX_SPARE_ROWS // 2)
+        reference_count = max(check_count, 12)
         probes = _balanced(rng, rows - reference_count - check_count, tile_count, state_count)
     else:
         probes = _scrambled(rng, _orthogonal(rng, tile_count, state_count), state_count)

@@ -8,7 +8,8 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.repeats import MIN_REPEATS
 from trtc_hw.units import power_db
 
-_FALSE_ALARM = 1e-4
+# The chance that noise alone passes for misfit: to report it, and to keep it out of the noise.
+_FALSE_ALARM, _FALSE_DOUBT = 1e-5, 1e-2
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,14 @@ def scatter_of(
     if repeats < MIN_REPEATS or spare < 1:
         return Scatter(np.sqrt(pooled), unknown, np.sqrt(pooled))
     noise, lack = within / noise_freedom, between / spare
-    misfits = lack > noise * fdtri(parts * spare, parts * noise_freedom, 1 - _FALSE_ALARM)
+    misfits, doubtful = (
+        lack > noise * fdtri(parts * spare, parts * noise_freedom, 1 - chance)
+        for chance in (_FALSE_ALARM, _FALSE_DOUBT)
+    )
     return Scatter(
-        noise_std=np.sqrt(np.where(misfits, noise, pooled)),
+        noise_std=np.sqrt(np.where(doubtful, noise, pooled)),
         misfit_std=np.sqrt(np.where(misfits, lack - noise, 0)),
-        total_std=np.sqrt(np.where(misfits, lack, pooled)),
+        total_std=np.sqrt(np.where(doubtful, lack, pooled)),
     )
 
 
