@@ -11,3 +11,9 @@ class InputError(TrtcError, ValueError):
 
 class DeviceError(TrtcError):
     """A device is missing, silent or misbehaving. The command line exits with status 3."""
+
+
+def full_message(error: BaseException) -> str:
+    """The cause, then a line for each note on what was done about it."""
+    cause = "interrupted" if isinstance(error, KeyboardInterrupt) else str(error) or repr(error)
+    return "\n".join([cause, *getattr(error, "__notes__", ())])

@@ -12,7 +12,11 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from trtc_hw.cell import Cell
+from trtc_hw.drivers.files import read_cell_table
 from trtc_hw.errors import InputError
+
+BAD_INPUT, DEVICE_FAULT, INTERRUPTED = 2, 3, 130
 
 # Markup and emoji codes are off, so that users' names and paths print as they are.
 out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -21,9 +25,33 @@ err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 OutFolder = Annotated[
     Path | None,
-    typer.Option("--out", metavar="DIR", help="The folder to write; by default a new one in runs/."),
+    typer.Option(
+        "--out", metavar="DIR", help="The folder to write; by default a new one in runs/."
+    ),
 ]
 BenchPath = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench file.")]
+ResultPath = Annotated[
+    Path, typer.Argument(metavar="RESULT", help="The folder that an earlier step wrote.")
+]
+WithTrace = Annotated[
+    bool, typer.Option("--trace", help="Record every byte to and from the devices.")
+]
+Bits = Annotated[int | None, typer.Option(help="An ideal cell of 1 bit (the default) or 2.")]
+CellTable = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table of the cell's states.")
+]
+
+
+def chosen_cell(bits: int | None, table: Path | None) -> Cell | None:
+    if table is None:
+        return None if bits is None else Cell.ideal(bits)
+    if bits is not None:
+        raise InputError("give --bits or --cell, not both")
+    return read_cell_table(table)
+
+
+def default_side(driver: str) -> int:
+    return 16 if driver == "opensourceris" else 4
 
 
 def print_json(facts: Mapping[str, Any]) -> None:
@@ -34,6 +62,7 @@ def finish(as_json: bool, facts: Mapping[str, Any], text: str) -> None:
     if as_json:
         print_json(facts)
     else:
+        _mark_simulated(facts)
         out.print(text)
 
 
@@ -94,9 +123,10 @@ def print_summary(as_json: bool, summary: Mapping[str, Any], **paths: Path) -> N
     if as_json:
         print_json({**summary, **paths})
         return
-    if summary["simulated"]:
-        out.print("SIMULATED: these results come from a simulated bench.", style="bold yellow")
-    out.print(_calibration_table(summary) if summary["ideal_rate"] is None else _rates_table(summary))
+    _mark_simulated(summary)
+    out.print(
+        _calibration_table(summary) if summary["ideal_rate"] is None else _rates_table(summary)
+    )
     for finding in summary["findings"]:
         out.print(f"* {finding}", soft_wrap=False)
     for name, path in paths.items():
@@ -111,13 +141,24 @@ def numbers(option: str, text: str, kind: Callable[[str], Any] = float) -> tuple
         raise InputError(f"{option} takes numbers with commas between, not {text!r}") from None
 
 
+def _mark_simulated(facts: Mapping[str, Any]) -> None:
+    if facts.get("simulated"):
+        out.print(
+            "SIMULATED: this comes from a simulation, not from hardware.", style="bold yellow"
+        )
+
+
 def _rates_table(summary: Mapping[str, Any]) -> Table:
     kinds = [k for k in ("ideal", "predicted", "measured") if summary[f"{k}_rate"] is not None]
     table = _table("rate, bit/s/Hz", "group", *kinds)
     for user in summary["users"]:
-        table.add_row(user["name"], str(user["group"]), *(f"{user[f'{k}_rate']:.2f}" for k in kinds))
+        table.add_row(
+            user["name"], str(user["group"]), *(f"{user[f'{k}_rate']:.2f}" for k in kinds)
+        )
     table.add_section()
-    table.add_row("sum over groups", "", *(f"{summary[f'{k}_rate']:.2f}" for k in kinds), style="bold")
+    table.add_row(
+        "sum over groups", "", *(f"{summary[f'{k}_rate']:.2f}" for k in kinds), style="bold"
+    )
     return table
 
 

@@ -1,0 +1,62 @@
+"""Writing a commented bench file."""
+
+import re
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jinja2
+import numpy as np
+
+from trtc_hw.app.experiment import Link, Point, User
+from trtc_hw.cell import Cell
+
+_COMMENT_COLUMN = 32
+
+
+def bench_text(
+    *,
+    driver: str,
+    port: str,
+    rows: int,
+    columns: int,
+    resource: str,
+    frequency_hz: float,
+    users: Sequence[User],
+    cell: Cell,
+    dialect: str = "auto",
+    noise_dbm: float = Link().noise_dbm,
+    feed_position_m: Point | None = None,
+    seed: int = 0,
+    simulated: bool = False,
+) -> str:
+    template = jinja2.Template(
+        files(__package__).joinpath("bench.toml.jinja").read_text(encoding="utf-8"),
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    bits = min(cell.line_count, 2)
+    ideal = Cell.ideal(bits)
+    is_ideal = np.array_equal(cell.transmission, ideal.transmission) and np.array_equal(
+        cell.bias, ideal.bias
+    )
+    text = template.render(
+        driver=driver,
+        port=port,
+        rows=rows,
+        columns=columns,
+        resource=resource,
+        frequency_hz=frequency_hz,
+        users=users,
+        bits=bits,
+        transmission=not is_ideal and [f"{t.real}{t.imag:+}j" for t in cell.transmission.tolist()],
+        bias=cell.bias.tolist(),
+        dialect=dialect,
+        noise_dbm=noise_dbm,
+        feed_position_m=feed_position_m,
+        seed=seed,
+        simulated=simulated,
+    )
+    # The values have shifted the comments that follow them.
+    return re.sub(
+        r"(?m)^(\S.*?) {2,}(# .*)$", lambda m: f"{m[1] + '  ':<{_COMMENT_COLUMN}}{m[2]}", text
+    )

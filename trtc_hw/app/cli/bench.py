@@ -1,0 +1,166 @@
+"""The commands that open a bench's devices."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trtc_hw.app import loop
+from trtc_hw.app.cli import output
+from trtc_hw.app.cli.output import AsJson, BenchPath, OutFolder, ResultPath, WithTrace
+from trtc_hw.app.connection import Hooks
+from trtc_hw.app.doctor import check_bench
+from trtc_hw.app.programming import best_group, codes_of
+from trtc_hw.app.result_file import load_result
+from trtc_hw.app.run_folder import JOURNAL_FILE, REPORT_FILE, TRACE_FILE, fresh_folder
+from trtc_hw.app.summary import summarise
+from trtc_hw.errors import DeviceError, InputError
+
+Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run that stopped in --out.")]
+
+
+def run(
+    bench: BenchPath,
+    out: OutFolder = None,
+    calibration: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Reuse this result's calibration, after a quick check."),
+    ] = None,
+    resume: Resume = False,
+    trace: WithTrace = False,
+    as_json: AsJson = False,
+) -> None:
+    """Calibrate, solve, map, program and measure; leave the result on the surface."""
+    stored = None if calibration is None else load_result(calibration)
+    output.announce_compiling()
+    with _resumable("run", out, resume) as (folder, hooks):
+        result = loop.run(
+            bench, folder, calibration=stored, resume=resume, trace=trace, hooks=hooks
+        )
+    output.print_summary(as_json, summarise(result), folder=folder, report=folder / REPORT_FILE)
+
+
+def calibrate(
+    bench: BenchPath,
+    out: OutFolder = None,
+    resume: Resume = False,
+    trace: WithTrace = False,
+    as_json: AsJson = False,
+) -> None:
+    """Measure each cell's response in each state, for each user."""
+    with _resumable("calibrate", out, resume) as (folder, hooks):
+        result = loop.calibrate(bench, folder, resume=resume, trace=trace, hooks=hooks)
+    output.print_summary(as_json, summarise(result), folder=folder)
+
+
+def apply(
+    bench: BenchPath,
+    codes: ResultPath,
+    group: Annotated[
+        int | None, typer.Option(help="Whose static pattern to latch; by default the best group's.")
+    ] = None,
+    trace: WithTrace = False,
+    as_json: AsJson = False,
+) -> None:
+    """Put a result's codes on the surface."""
+    result = load_result(codes)
+    simulated = loop.apply(bench, result, group=group, trace_file=_trace_file(trace))
+    frames, _, slots = codes_of(result).states.shape
+    text = f"The surface is playing {frames} frames of {slots} slots."
+    if codes_of(result).static:
+        group = best_group(result) if group is None else group
+        text = f"The surface holds the pattern of group {group}."
+    facts = {"frames": frames, "slots": slots, "group": group, "simulated": simulated}
+    output.finish(as_json, facts, text)
+
+
+def measure(
+    bench: BenchPath,
+    codes: ResultPath,
+    out: OutFolder = None,
+    refine_rounds: Annotated[
+        int, typer.Option(min=0, help="Correct and measure again, up to this many times.")
+    ] = 0,
+    trace: WithTrace = False,
+    as_json: AsJson = False,
+) -> None:
+    """Measure the rate that a result's codes deliver; leave them on the surface."""
+    stored, folder = load_result(codes), out or fresh_folder("measure")
+    with output.progress_bars() as progress:
+        hooks = Hooks(progress=progress)
+        result = loop.measure(
+            bench, stored, folder, refine_rounds=refine_rounds, trace=trace, hooks=hooks
+        )
+    output.print_summary(as_json, summarise(result), folder=folder)
+
+
+def steer(
+    bench: BenchPath,
+    azimuth_deg: Annotated[
+        float | None,
+        typer.Option("--azimuth-deg", "--azimuth", help="To the right, seen from the front."),
+    ] = None,
+    elevation_deg: Annotated[
+        float | None, typer.Option("--elevation-deg", "--elevation", help="Upwards.")
+    ] = None,
+    focus_m: Annotated[
+        str | None,
+        typer.Option("--focus-m", "--focus", metavar="X,Y,Z", help="Focus on this spot instead."),
+    ] = None,
+    trace: WithTrace = False,
+    as_json: AsJson = False,
+) -> None:
+    """Point a beam, or focus on a spot, from geometry alone. It needs no VNA."""
+    pointed = focus_m is None or azimuth_deg is not None or elevation_deg is not None
+    steered = loop.steer(
+        bench,
+        direction_deg=(azimuth_deg or 0.0, elevation_deg or 0.0) if pointed else None,
+        focus_m=None if focus_m is None else output.numbers("--focus-m", focus_m),
+        trace_file=_trace_file(trace),
+    )
+    rows = steered.states.tolist()
+    drawing = "\n".join(" ".join(map(str, row)) for row in rows)
+    facts = {"states": rows, "simulated": steered.simulated}
+    output.finish(
+        as_json, facts, f"The surface holds these states, seen from the front:\n{drawing}"
+    )
+
+
+def doctor(bench: BenchPath, trace: WithTrace = False, as_json: AsJson = False) -> None:
+    """Try each device, see that switching changes the reading, and say what to mend."""
+    with output.progress_bars() as progress:
+        checkup = check_bench(bench, trace_file=_trace_file(trace), hooks=Hooks(progress=progress))
+    lines = [
+        f"{check.status.upper():<8} {check.subject}: {check.detail}" for check in checkup.checks
+    ]
+    lines.append(f"Ready for `trtc run {bench}`." if checkup.ok else "The bench is not ready.")
+    output.finish(as_json, {"ok": checkup.ok} | asdict(checkup), "\n".join(lines))
+    if not checkup.ok:
+        faulty = any(check.status == "fault" for check in checkup.checks)
+        raise typer.Exit(output.DEVICE_FAULT if faulty else output.BAD_INPUT)
+
+
+@contextmanager
+def _resumable(command: str, out: Path | None, resume: bool) -> Iterator[tuple[Path, Hooks]]:
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the run that stopped")
+    folder = out or fresh_folder(command)
+    try:
+        with output.progress_bars() as progress:
+            yield folder, Hooks(progress=progress)
+    except (DeviceError, KeyboardInterrupt) as error:
+        if (folder / JOURNAL_FILE).exists():
+            error.add_note(f"The readings so far are kept: go on with --resume --out {folder}")
+        raise
+
+
+def _trace_file(trace: bool) -> Path | None:
+    if not trace:
+        return None
+    path = fresh_folder("trace") / TRACE_FILE
+    path.parent.mkdir(parents=True)
+    output.err.print(f"trace: {path}")
+    return path

@@ -1,0 +1,132 @@
+"""The commands that write a first file, or show what one holds."""
+
+import json
+import sys
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from trtc_hw.app.bench import BenchSettings, load_bench
+from trtc_hw.app.bench_template import bench_text
+from trtc_hw.app.cli import output
+from trtc_hw.app.cli.output import AsJson, Bits
+from trtc_hw.app.experiment import Panel, User
+from trtc_hw.app.result_file import is_result, load_result
+from trtc_hw.app.run_folder import check_unused
+from trtc_hw.app.settings import parse_settings
+from trtc_hw.app.summary import summarise
+from trtc_hw.calibration import plan_probes
+from trtc_hw.cell import Cell
+from trtc_hw.drivers.files import describe_file, write_pattern_log
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError
+from trtc_hw.units import power_db
+
+_SHOWN_VALUES = 6
+
+
+def init(
+    file: Annotated[Path, typer.Argument(help="The bench file to write.")] = Path("bench.toml"),
+    driver: Annotated[str, typer.Option(help="trtc, opensourceris or line.")] = "trtc",
+    port: Annotated[str, typer.Option(help="The surface controller's serial port.")] = (
+        "COM3" if sys.platform == "win32" else "/dev/ttyUSB0"
+    ),
+    rows: Annotated[int | None, typer.Option(help="By default 4; 16 for opensourceris.")] = None,
+    columns: Annotated[int | None, typer.Option(help="Likewise.")] = None,
+    resource: Annotated[
+        str, typer.Option(help="The VNA's VISA address.")
+    ] = "TCPIP::127.0.0.1::5025::SOCKET",
+    frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented bench file, to edit."""
+    check_unused(file)
+    text = bench_text(
+        driver=driver,
+        port=port,
+        rows=output.default_side(driver) if rows is None else rows,
+        columns=output.default_side(driver) if columns is None else columns,
+        resource=resource,
+        frequency_hz=frequency_hz,
+        users=[User(name="receiving horn")],
+        cell=Cell.ideal(),
+    )
+    parse_settings(BenchSettings, tomllib.loads(text), "bad option")
+    write_atomically(file, text)
+    advice = f"Wrote {file}. Edit it, then check it with `trtc doctor {file}`."
+    output.finish(as_json, {"bench": file}, advice)
+
+
+def patterns(
+    bench: Annotated[
+        Path | None, typer.Argument(help="A bench file; or give --rows and --columns.")
+    ] = None,
+    rows: Annotated[int | None, typer.Option(help="The panel's rows.")] = None,
+    columns: Annotated[int | None, typer.Option(help="The panel's columns.")] = None,
+    bits: Bits = None,
+    power_only: Annotated[
+        bool, typer.Option("--power-only", help="For a receiver with no phase.")
+    ] = False,
+    seed: Annotated[int | None, typer.Option(help="By default the bench file's, or 0.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new file.")] = Path("patterns.csv"),
+    as_json: AsJson = False,
+) -> None:
+    """Write the probe patterns, to measure with your own tools and give to `trtc fit`."""
+    check_unused(out)
+    if bench is not None and (rows, columns, bits) == (None, None, None):
+        loaded = load_bench(bench)
+        panel: Panel = loaded.settings.surface
+        cell, power_only = loaded.cell, power_only or loaded.settings.vna.power_only
+        seed = loaded.settings.seed if seed is None else seed
+    elif bench is None and rows is not None and columns is not None:
+        panel = parse_settings(Panel, {"rows": rows, "columns": columns}, "bad option")
+        cell = output.chosen_cell(bits, None) or Cell.ideal()
+    else:
+        raise InputError("give either a bench file, or --rows and --columns")
+    tiles = panel.tiles
+    plan = plan_probes(
+        int(tiles.max()) + 1, cell.state_count, seed=seed or 0, power_only=power_only
+    )
+    write_pattern_log(out, plan.patterns[:, tiles], states=cell.state_count)
+    count = len(plan.patterns)
+    advice = f"Wrote {count} patterns to {out}. Measure them in order, and fill in the readings."
+    output.finish(as_json, {"file": out, "patterns": count}, advice)
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that trtc reads.")],
+    frequency_hz: Annotated[float | None, typer.Option(help="For a log of sweep files.")] = None,
+    elements: Annotated[int | None, typer.Option(help="The length of a log's patterns.")] = None,
+    variable: Annotated[str | None, typer.Option(help="A matrix in a .mat or .npz file.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what is read from a measurement file, or from a stored result."""
+    if variable is None and is_result(file):
+        output.print_summary(as_json, {"kind": "result"} | summarise(load_result(file)))
+        return
+    found = describe_file(file, frequency_hz=frequency_hz, elements=elements, variable=variable)
+    if as_json:
+        output.print_json(found)
+    else:
+        output.out.print("\n".join(_lines(found)))
+
+
+def _lines(found: Mapping[str, Any], indent: str = "") -> Iterator[str]:
+    for key, value in found.items():
+        if isinstance(value, dict) and set(value) == {"re", "im"}:
+            level_db = power_db(np.square(value["re"]) + np.square(value["im"]))
+            size = " x ".join(map(str, level_db.shape))
+            levels = f"{level_db.min():.2f} to {level_db.max():.2f} dB"
+            yield f"{indent}{key}: {size} complex values, {levels}"
+        elif isinstance(value, dict):
+            yield f"{indent}{key}:"
+            yield from _lines(value, f"{indent}  ")
+        elif isinstance(value, list) and len(value) > _SHOWN_VALUES:
+            yield f"{indent}{key}: {len(value)} values, from {value[0]} to {value[-1]}"
+        else:
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            yield f"{indent}{key}: {text}"

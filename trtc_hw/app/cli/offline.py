@@ -1,0 +1,196 @@
+"""The commands that turn one stored result into the next, with no device."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from trtc_hw.app import calibrating, design
+from trtc_hw.app.cli import output
+from trtc_hw.app.cli.output import AsJson, Bits, CellTable, OutFolder, ResultPath
+from trtc_hw.app.exporting import export_codes, export_tables
+from trtc_hw.app.report import write_report
+from trtc_hw.app.result import Result
+from trtc_hw.app.result_file import is_result, load_result
+from trtc_hw.app.run_folder import (
+    REPORT_FILE,
+    fresh_folder,
+    open_run_folder,
+    unused_path,
+)
+from trtc_hw.drivers.files import read_channels
+from trtc_hw.errors import InputError
+from trtc_hw.mapping import CONSTELLATIONS
+from trtc_hw.problem import Problem
+from trtc_hw.solver import METHODS
+from trtc_hw.units import dbm_to_w
+
+_MATRIX = "For a channel matrix"
+_PAPER_POWER_DBM, _PAPER_NOISE_DBM = 10.0, -90.0
+FrequencyHz = Annotated[float | None, typer.Option(help="Where to read files that hold a sweep.")]
+
+
+def fit(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A table of patterns and readings.")],
+    bench: Annotated[
+        Path | None, typer.Option(help="Take the panel, cell and users from this bench file.")
+    ] = None,
+    rows: Annotated[int | None, typer.Option(help="The panel's rows.")] = None,
+    columns: Annotated[int | None, typer.Option(help="The panel's columns.")] = None,
+    bits: Bits = None,
+    cell: CellTable = None,
+    frequency_hz: FrequencyHz = None,
+    parameter: Annotated[
+        list[str] | None, typer.Option(help="What to read from named files, once for each user.")
+    ] = None,
+    source_power_dbm: Annotated[
+        float | None, typer.Option(help="The power into the feed, for a log in dBm.")
+    ] = None,
+    out: OutFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Calibrate from a table of patterns and readings taken with your own tools."""
+    result = calibrating.fit(
+        log,
+        bench=bench,
+        rows=rows,
+        columns=columns,
+        cell=output.chosen_cell(bits, cell),
+        frequency_hz=frequency_hz,
+        parameters=parameter,
+        source_power_dbm=source_power_dbm,
+    )
+    _store("fit", log, result, out, as_json)
+
+
+def solve(
+    source: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A calibration's folder, or a channel matrix: CSV, .npy, .mat or Touchstone.",
+        ),
+    ],
+    method: Annotated[str | None, typer.Option(help=f"One of {', '.join(METHODS)}.")] = None,
+    groups: Annotated[
+        str | None, typer.Option(metavar="0,0,1,1", help="Each user's group; for a matrix, all 0.")
+    ] = None,
+    noise_dbm: Annotated[
+        float | None, typer.Option(help="Each user's noise power; for a matrix, -90.")
+    ] = None,
+    feed_power_dbm: Annotated[
+        float | None, typer.Option(help="The power into the feed, for a calibration.")
+    ] = None,
+    power_dbm: Annotated[
+        float | None,
+        typer.Option(help="Each element's power limit; by default 10.", rich_help_panel=_MATRIX),
+    ] = None,
+    frequency_hz: Annotated[
+        float | None, typer.Option(help="Where to read a Touchstone file.", rich_help_panel=_MATRIX)
+    ] = None,
+    user_ports: Annotated[
+        str | None,
+        typer.Option(help="The users' ports; by default the last.", rich_help_panel=_MATRIX),
+    ] = None,
+    variable: Annotated[
+        str | None, typer.Option(help="Its name in a .mat or .npz file.", rich_help_panel=_MATRIX)
+    ] = None,
+    out: OutFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the weights with the highest sum of each group's lowest rate."""
+    labels = None if groups is None else output.numbers("--groups", groups, int)
+    output.announce_compiling()
+    if variable is None and is_result(source):
+        if (power_dbm, frequency_hz, user_ports) != (None, None, None):
+            raise InputError(
+                "--power-dbm, --frequency-hz and --user-ports are for a channel matrix; "
+                "a calibration takes --feed-power-dbm"
+            )
+        result = design.solve_weights(
+            load_result(source),
+            method=method,
+            groups=labels,
+            noise_dbm=noise_dbm,
+            feed_power_dbm=feed_power_dbm,
+        )
+    else:
+        channels = read_channels(
+            source,
+            frequency_hz=frequency_hz,
+            user_ports=None
+            if user_ports is None
+            else output.numbers("--user-ports", user_ports, int),
+            users=None if labels is None else len(labels),
+            variable=variable,
+        )
+        problem = Problem(
+            channels,
+            labels or [0] * len(channels),
+            dbm_to_w(_PAPER_POWER_DBM if power_dbm is None else power_dbm),
+            dbm_to_w(_PAPER_NOISE_DBM if noise_dbm is None else noise_dbm),
+        )
+        result = design.solve_weights(
+            design.from_problem(problem), method=method, feed_power_dbm=feed_power_dbm
+        )
+    _store("solve", source, result, out, as_json)
+
+
+def map_(
+    source: ResultPath,
+    mode: Annotated[str | None, typer.Option(help="auto, time_modulated or static.")] = None,
+    method: Annotated[str | None, typer.Option(help="optimised, or the textbook's pulse.")] = None,
+    slots: Annotated[int | None, typer.Option(help="In a modulation period.")] = None,
+    constellation: Annotated[str | None, typer.Option(help=f"{', '.join(CONSTELLATIONS)}.")] = None,
+    max_switchings: Annotated[int | None, typer.Option(help="Of a cell in a period.")] = None,
+    min_dwell_slots: Annotated[int | None, typer.Option(help="Between two switchings.")] = None,
+    bits: Bits = None,
+    cell: CellTable = None,
+    out: OutFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Turn weights into a table of diode codes. Options replace the bench file's settings."""
+    output.announce_compiling()
+    result = design.map_codes(
+        load_result(source),
+        mode=mode,
+        method=method,
+        slots=slots,
+        constellation=constellation,
+        max_switchings=max_switchings,
+        min_dwell_slots=min_dwell_slots,
+        cell=output.chosen_cell(bits, cell),
+    )
+    _store("map", source, result, out, as_json)
+
+
+def export(
+    source: ResultPath,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A new .csv, .hex or .h file.")],
+    as_json: AsJson = False,
+) -> None:
+    """Write a result's codes for your own FPGA or firmware."""
+    result = load_result(source)
+    export_codes(result, file)
+    output.finish(as_json, {"file": file, "simulated": result.simulated}, f"codes: {file}")
+
+
+def report(
+    source: ResultPath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default report.html beside the result.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a self-contained HTML report of any result."""
+    result = load_result(source)
+    path = out or unused_path((source if source.is_dir() else source.parent) / REPORT_FILE)
+    write_report(result, path)
+    output.finish(as_json, {"report": path, "simulated": result.simulated}, f"report: {path}")
+
+
+def _store(command: str, source: Path, result: Result, out: Path | None, as_json: bool) -> None:
+    with open_run_folder(out or fresh_folder(command), command) as folder:
+        folder.note(source=str(source), experiment=result.experiment.model_dump(mode="json"))
+        export_tables(folder.path, folder.save(result))
+    output.print_summary(as_json, folder.record["summary"], folder=folder.path)

@@ -1,0 +1,116 @@
+"""The commands that start a simulated bench."""
+
+import hashlib
+import math
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from trtc_hw.app import simulation
+from trtc_hw.app.cli import output
+from trtc_hw.app.cli.output import AsJson, OutFolder, WithTrace
+from trtc_hw.app.connection import Hooks
+from trtc_hw.app.run_folder import REPORT_FILE, fresh_folder
+from trtc_hw.app.summary import summarise
+from trtc_hw.cell import Cell
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError
+from trtc_hw.sim.bench import serve_bench
+from trtc_hw.sim.physics import World
+from trtc_hw.sim.scene import Scene
+from trtc_hw.sim.vnas import MODELS
+
+Seed = Annotated[int, typer.Option(help="Chooses the users' places, the channels and the cells.")]
+
+
+def demo(
+    out: OutFolder = None, seed: Seed = 0, trace: WithTrace = False, as_json: AsJson = False
+) -> None:
+    """Run the whole loop on a simulated bench: 16 elements, 2 groups of 2 users."""
+    folder = out or fresh_folder("demo")
+    output.announce_compiling()
+    with output.progress_bars() as progress:
+        result = simulation.demo(folder, seed=seed, trace=trace, hooks=Hooks(progress=progress))
+    output.print_summary(as_json, summarise(result), folder=folder, report=folder / REPORT_FILE)
+
+
+def _trouble(help_text: str, **options: Any) -> Any:
+    return typer.Option(help=help_text, rich_help_panel="Trouble to diagnose", **options)
+
+
+def sim(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The bench file to write.")] = Path(
+        "sim-bench.toml"
+    ),
+    surface: Annotated[str, typer.Option(help="trtc, opensourceris or line.")] = "trtc",
+    vna: Annotated[str, typer.Option(help=f"{', '.join(MODELS)}.")] = "pna",
+    rows: Annotated[int | None, typer.Option(help="By default 4; 16 for opensourceris.")] = None,
+    columns: Annotated[int | None, typer.Option(help="Likewise.")] = None,
+    bits: Annotated[int, typer.Option(help="Of a cell: 1 or 2.")] = 1,
+    frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
+    groups: Annotated[str, typer.Option(help="One label for each user.")] = "0,0,1,1",
+    position_m: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,Z", help="Once for each user; else drawn.")
+    ] = None,
+    line_of_sight: Annotated[
+        bool, typer.Option("--line-of-sight", help="Free space instead of Rician channels.")
+    ] = False,
+    seed: Seed = 0,
+    surface_port: Annotated[int, typer.Option(min=0, max=65535, help="TCP; 0 is any.")] = 0,
+    vna_port: Annotated[int, typer.Option(min=0, max=65535, help="TCP; 0 is any.")] = 0,
+    stuck: Annotated[str | None, _trouble("Stuck elements.", metavar="3,7")] = None,
+    coupling_db: Annotated[float | None, _trouble("Between neighbours, such as -20.")] = None,
+    drift_deg_per_s: Annotated[float, _trouble("Of the cables' phase.")] = 0.0,
+    settling_s: Annotated[float, _trouble("The cells' time constant.")] = 0.0,
+    as_json: AsJson = False,
+) -> None:
+    """Serve a simulated surface and VNA on loopback until Ctrl-C, and write their bench file."""
+    if out.exists() and not _is_unedited(out.read_bytes()):
+        raise InputError(
+            f"{out} has been edited or is your own, so it is kept: choose another --out"
+        )
+    labels = output.numbers("--groups", groups, int)
+    positions_m = tuple(output.numbers("--position-m", text) for text in position_m or ())
+    world = World(
+        Scene(
+            rows=output.default_side(surface) if rows is None else rows,
+            columns=output.default_side(surface) if columns is None else columns,
+            frequency_hz=frequency_hz,
+            cell=Cell.ideal(bits),
+            users=len(labels),
+            user_positions_m=positions_m or None,
+            channel="line_of_sight" if line_of_sight else "rician",
+            seed=seed,
+            coupling_db=-math.inf if coupling_db is None else coupling_db,
+            drift_deg_per_s=drift_deg_per_s,
+            stuck_cells=() if stuck is None else output.numbers("--stuck", stuck, int),
+            settling_s=settling_s,
+        )
+    )
+    with serve_bench(world, surface=surface, vna=vna, tcp_ports=(surface_port, vna_port)) as served:
+        text = simulation.simulated_bench_text(world, served, labels, surface, vna).encode()
+        write_atomically(out, _seal(text) + text)
+        port, resource = served.surface_port, served.vna_resource
+        with suppress(KeyboardInterrupt):  # the usual way to stop, so no fault
+            output.finish(
+                as_json,
+                {"bench": out, "port": port, "resource": resource, "simulated": True},
+                f"surface port: {port}\nVNA resource: {resource}\n"
+                f"In another terminal, try `trtc doctor {out}` or `trtc run {out}`. Ctrl-C stops.",
+            )
+            while True:
+                time.sleep(0.2)
+    raise typer.Exit(output.INTERRUPTED)
+
+
+def _seal(text: bytes) -> bytes:
+    digest = hashlib.sha256(text).hexdigest()[:12]
+    return f"# The next `trtc sim` replaces this file, unless it is edited ({digest}).\n".encode()
+
+
+def _is_unedited(content: bytes) -> bool:
+    first, _, rest = content.partition(b"\n")
+    return first + b"\n" == _seal(rest)

@@ -1,0 +1,183 @@
+"""Trying a bench's devices, and saying what to mend. Only the file's own addresses are opened."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from trtc_hw.app.bench import Bench, load_bench
+from trtc_hw.app.connection import (
+    NO_HOOKS,
+    Hooks,
+    analyser_of,
+    is_simulated,
+    probe_stations,
+    surface_of,
+    tracing,
+)
+from trtc_hw.app.design import check_table_fits, is_static
+from trtc_hw.app.programming import slot_time_s
+from trtc_hw.app.result import Result
+from trtc_hw.calibration import plan_probes
+from trtc_hw.calibration.acquisition import Rig, at_working_frequency
+from trtc_hw.calibration.diagnosis import LOW_SNR_DB
+from trtc_hw.devices import SurfaceCapabilities
+from trtc_hw.errors import DeviceError, InputError, TrtcError, full_message
+from trtc_hw.mapping import CONSTELLATIONS
+from trtc_hw.units import power_db
+
+PATTERNS = 24
+# Noise alone makes one scatter this many times another, over 24 patterns, about once in 20,000.
+CLEAR_RATIO = 6.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """A "setting" is to be mended in the bench file, and a "fault" on the bench."""
+
+    subject: str
+    status: Literal["ok", "warning", "setting", "fault"]
+    detail: str
+
+
+@dataclass(frozen=True)
+class Checkup:
+    checks: tuple[Check, ...]
+    simulated: bool
+
+    @property
+    def ok(self) -> bool:
+        return all(check.status in ("ok", "warning") for check in self.checks)
+
+
+def check_bench(
+    bench: str | Path, *, trace_file: str | Path | None = None, hooks: Hooks = NO_HOOKS
+) -> Checkup:
+    """Try each device, then both together. RF ends off, and the surface in its safe state."""
+    loaded = load_bench(bench)
+    stations, move = probe_stations(loaded, hooks)
+    checks: list[Check] = []
+    surface = analyser = None
+    try:
+        with ExitStack() as stack:
+            trace = stack.enter_context(tracing(trace_file))
+            try:
+                opened = stack.enter_context(surface_of(loaded, trace))
+                opened.make_safe()
+                surface = opened
+                checks += _controller(loaded, surface.capabilities)
+            except TrtcError as error:
+                checks.append(_failed("surface", error))
+            try:
+                analyser, sweep = stack.enter_context(analyser_of(loaded, hooks, trace))
+                power = (
+                    "a fixed power" if math.isnan(sweep.power_dbm) else f"{sweep.power_dbm:g} dBm"
+                )
+                settings = f"{power}, IF bandwidth {sweep.if_bandwidth_hz:g} Hz"
+                checks.append(Check("VNA", "ok", f"{analyser.identity}; {settings}"))
+            except TrtcError as error:
+                checks.append(_failed("VNA", error))
+            if surface is not None and analyser is not None:
+                settle_s = loaded.settings.surface.settle_s
+                rig = Rig(
+                    surface, analyser, stations, settle_s, move, lambda _: None, hooks.progress
+                )
+                checks += _together(loaded, rig)
+                surface.make_safe()
+    except DeviceError as error:
+        checks.append(_failed("readings", error))
+    identities = [
+        surface.capabilities.identity if surface else "",
+        analyser.identity if analyser else "",
+    ]
+    return Checkup(tuple(checks), is_simulated(loaded, *identities))
+
+
+def _failed(subject: str, error: TrtcError) -> Check:
+    return Check(
+        subject, "setting" if isinstance(error, InputError) else "fault", full_message(error)
+    )
+
+
+def _controller(bench: Bench, controller: SurfaceCapabilities) -> Iterator[Check]:
+    yield Check("surface", "ok", controller.identity)
+    experiment = bench.experiment.model_copy(update={"controller": controller})
+    try:
+        if is_static(Result(experiment, bench.cell)):
+            yield Check("codes", "ok", "static patterns, one for each group")
+        else:
+            check_table_fits(experiment, bench.settings.surface.elements)
+            slots = f"slots of {slot_time_s(bench, controller) * 1e6:.4g} us"
+            yield Check("codes", "ok", f"time modulation: the table fits the controller; {slots}")
+    except InputError as error:
+        yield _failed("codes", error)
+
+
+def _together(bench: Bench, rig: Rig) -> Iterator[Check]:
+    """Read random patterns three times each: once just after switching, then twice settled."""
+    settings = bench.settings
+    tiles, station = settings.surface.tiles, rig.stations[0]
+    rng = np.random.default_rng(settings.seed)
+    patterns = rng.integers(bench.cell.state_count, size=(PATTERNS, int(tiles.max()) + 1))
+    rig.visit(station)
+    start_s, values = time.perf_counter(), []
+    for row, states in enumerate(np.repeat(patterns[:, tiles], 3, axis=0)):
+        values.append(rig.read(station, "doctor", row, states).values)
+        rig.progress("doctor", row + 1, 3 * PATTERNS)
+    reading_s = (time.perf_counter() - start_s) / len(values)
+    readings = at_working_frequency(np.array(values))
+    if settings.vna.power_only:
+        readings = np.abs(readings)
+    fresh, second, third = readings.reshape(PATTERNS, 3, -1).transpose(1, 0, 2)
+    noise = np.mean(np.abs(second - third) ** 2, axis=0) / 2
+    unsettled = np.mean(np.abs(fresh - second) ** 2, axis=0) / 2
+    change = third.var(axis=0, ddof=1)
+    for index, user in enumerate(station.users):
+        yield _switching(bench, user, change[index], noise[index], unsettled[index])
+    yield _run_time(bench, rig, reading_s)
+
+
+def _switching(bench: Bench, user: int, change: float, noise: float, unsettled: float) -> Check:
+    subject, vna = bench.settings.users[user].name, bench.settings.vna
+    snr_db = float(power_db(change) - power_db(noise))
+    if change <= CLEAR_RATIO * noise or change == 0:
+        return Check(
+            subject,
+            "fault",
+            f"switching the surface does not change {bench.settings.users[user].parameter} by "
+            f"more than its noise ({power_db(noise):.0f} dB). Check the cables, the panel's supply "
+            "and enable line, and the frequency; then raise vna.power_dbm or vna.averages.",
+        )
+    found = (
+        f"switching changes the reading by {power_db(change):.0f} dB, "
+        f"{snr_db:.0f} dB above its noise"
+    )
+    if unsettled > CLEAR_RATIO * noise + 1e-4 * change:
+        advice = "A reading just after switching differs from later ones: raise surface.settle_s."
+    elif snr_db < LOW_SNR_DB:
+        averages = math.ceil(vna.averages * 10 ** ((LOW_SNR_DB + 3 - snr_db) / 10))
+        advice = f"Calibration needs {LOW_SNR_DB:.0f} dB: set vna.averages = {averages}."
+    else:
+        return Check(subject, "ok", found)
+    return Check(subject, "warning", f"{found}. {advice}")
+
+
+def _run_time(bench: Bench, rig: Rig, reading_s: float) -> Check:
+    settings, groups = bench.settings, bench.experiment.group_count
+    tile_count = int(settings.surface.tiles.max()) + 1
+    plan = plan_probes(tile_count, bench.cell.state_count, power_only=settings.vna.power_only)
+    steps = groups
+    if rig.surface.capabilities.time_modulation and settings.codes.mode != "static":
+        steps = len(CONSTELLATIONS[settings.codes.constellation]) ** groups * settings.codes.slots
+    probes, steps = (count * len(rig.stations) for count in (len(plan.patterns), steps))
+    return Check(
+        "run time",
+        "ok",
+        f"{reading_s * 1e3:.1f} ms a reading, so about {probes * reading_s:.1f} s to calibrate "
+        f"({probes:,} readings) and {steps * reading_s:.1f} s for each measurement ({steps:,})",
+    )

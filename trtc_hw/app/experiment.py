@@ -1,0 +1,161 @@
+"""The part of a bench that offline steps need, and that travels with every result."""
+
+from collections.abc import Collection
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from trtc_hw.app.settings import AnyCase, Section
+from trtc_hw.arrays import FloatArray, IntArray
+from trtc_hw.calibration import tile_map
+from trtc_hw.cell import Cell
+from trtc_hw.devices import SurfaceCapabilities
+from trtc_hw.drivers.surface import Wiring
+from trtc_hw.geometry import element_positions_m
+from trtc_hw.limits import MAX_ELEMENTS, MAX_SLOTS, MAX_USERS, check_limit
+from trtc_hw.mapping import CONSTELLATIONS
+from trtc_hw.problem import group_labels
+from trtc_hw.solver import METHODS
+from trtc_hw.units import dbm_to_w, wavelength_m
+
+Point = tuple[float, float, float]
+Dbm = Annotated[float, Field(ge=-250, le=100)]
+
+
+def _one_of(names: Collection[str]) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in names:
+            raise ValueError(f"{name!r} is not one of {', '.join(names)}")
+        return name
+
+    return AfterValidator(check)
+
+
+class WiringSettings(Section):
+    order: Annotated[str | tuple[int, ...], AnyCase] = "row"
+    bit_order: Annotated[str, AnyCase] = "msb"
+    inverted: bool | tuple[bool, ...] = False
+
+
+class Panel(Section):
+    name: str = ""
+    rows: PositiveInt
+    columns: PositiveInt
+    tile_rows: PositiveInt = 1
+    tile_columns: PositiveInt = 1
+    pitch_m: PositiveFloat | None = None  # None: half a wavelength
+    feed_position_m: Point | None = None
+    wiring: WiringSettings = WiringSettings()
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        check_limit("elements", self.elements, MAX_ELEMENTS)
+        tile_map(self.rows, self.columns, self.tile_rows, self.tile_columns)
+        if self.feed_position_m is not None and self.feed_position_m[2] == 0:
+            raise ValueError("feed_position_m lies in the panel's plane: z must not be 0")
+        return self
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+    @property
+    def tiles(self) -> IntArray:
+        return tile_map(self.rows, self.columns, self.tile_rows, self.tile_columns)
+
+    def elements_m(self, frequency_hz: float) -> FloatArray:
+        pitch_m = self.pitch_m or wavelength_m(frequency_hz) / 2
+        return element_positions_m(self.rows, self.columns, pitch_m)
+
+    def wiring_for(self, cell: Cell) -> Wiring:
+        return Wiring(self.rows, self.columns, cell, **dict(self.wiring))
+
+
+class User(Section):
+    name: str = ""
+    group: NonNegativeInt = 0
+    parameter: Annotated[str, BeforeValidator(lambda text: str(text).upper())] = "S21"
+    position_m: Point | None = None
+    noise_dbm: Dbm | None = None  # None: that of the link
+
+
+def _check_users(users: tuple[User, ...]) -> tuple[User, ...]:
+    if not users:
+        raise ValueError("at least one user is needed")
+    check_limit("users", len(users), MAX_USERS)
+    group_labels([user.group for user in users], len(users))
+    named = tuple(
+        user.model_copy(update={"name": user.name or f"user {index}"})
+        for index, user in enumerate(users)
+    )
+    names = [user.name for user in named]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"two users have the name {name!r}")
+    return named
+
+
+Users = Annotated[tuple[User, ...], AfterValidator(_check_users)]
+
+
+class Link(Section):
+    """The link whose rates are reported. It is independent of the VNA's power and noise."""
+
+    feed_power_dbm: Dbm = 0.0
+    noise_dbm: Dbm = -90.0
+
+
+class SolverSettings(Section):
+    method: Annotated[str, AnyCase, _one_of(METHODS)] = "fast"
+
+
+class CodeSettings(Section):
+    mode: Annotated[Literal["auto", "time_modulated", "static"], AnyCase] = "auto"
+    method: Annotated[Literal["optimised", "pulse"], AnyCase] = "optimised"
+    slots: int = Field(16, ge=2, le=MAX_SLOTS)
+    constellation: Annotated[str, AnyCase, _one_of(CONSTELLATIONS)] = "qpsk"
+    max_switchings: int | None = Field(None, ge=2)
+    min_dwell_slots: PositiveInt = 1
+    slot_s: PositiveFloat | None = None
+    refine_rounds: NonNegativeInt | None = None
+
+
+class Experiment(Section):
+    panel: Panel | None = None
+    frequency_hz: PositiveFloat | None = None
+    averages: PositiveInt = 1
+    power_only: bool = False
+    users: Users = Field((User(),), validate_default=True)
+    link: Link = Link()
+    solver: SolverSettings = SolverSettings()
+    codes: CodeSettings = CodeSettings()
+    controller: SurfaceCapabilities | None = None
+    analyser: str | None = None  # its identity
+    simulated: bool = False
+
+    @property
+    def groups(self) -> IntArray:
+        return np.array([user.group for user in self.users])
+
+    @property
+    def group_count(self) -> int:
+        return int(self.groups.max()) + 1
+
+    @property
+    def noise_w(self) -> FloatArray:
+        own_dbm = [user.noise_dbm for user in self.users]
+        return np.array([dbm_to_w(self.link.noise_dbm if dbm is None else dbm) for dbm in own_dbm])
+
+    @property
+    def feed_amplitude(self) -> float:
+        """What turns an S-parameter into root watts at a user."""
+        return float(np.sqrt(dbm_to_w(self.link.feed_power_dbm)))

@@ -1,0 +1,43 @@
+"""A result's weights and codes, as files for other tools."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from trtc_hw.app.programming import codes_of
+from trtc_hw.app.result import Result
+from trtc_hw.app.run_folder import CODES_FILE, WEIGHTS_FILE, check_unused
+from trtc_hw.drivers.files.export import export_codes as write_codes
+from trtc_hw.drivers.files.writing import csv_text, write_atomically
+from trtc_hw.drivers.surface import Wiring
+
+WEIGHTS_FORMAT_VERSION = 1
+
+
+def export_codes(result: Result, path: str | Path) -> None:
+    """Write the bias bits in wire order, as CSV, hex or a C header, by the suffix of `path`."""
+    check_unused(Path(path))
+    codes, panel = codes_of(result), result.experiment.panel
+    states = codes.states[:, result.tiles]
+    wiring = panel.wiring_for(result.cell) if panel else Wiring(1, states.shape[1], result.cell)
+    write_codes(
+        path,
+        replace(codes, states=states),
+        wiring.bits(states.transpose(0, 2, 1)),
+        title=panel.name if panel else "",
+        simulated=result.simulated,
+    )
+
+
+def export_tables(folder: Path, result: Result) -> None:
+    """The CSV copies in a run folder, for those who read no npz."""
+    if result.beams is not None:
+        header = ["tile", "group", "re_root_w", "im_root_w", "simulated", "format_version"]
+        rows = [
+            [tile, group, weight.real, weight.imag, int(result.simulated), WEIGHTS_FORMAT_VERSION]
+            for tile, weights in enumerate(result.beams.weights.tolist())
+            for group, weight in enumerate(weights)
+        ]
+        write_atomically(folder / WEIGHTS_FILE, csv_text([header, *rows]))
+    if result.codes is not None:
+        (folder / CODES_FILE).unlink(missing_ok=True)  # left by a run that is being resumed
+        export_codes(result, folder / CODES_FILE)

@@ -1,0 +1,15 @@
+"""The self-contained HTML report of a result."""
+
+from pathlib import Path
+
+from trtc_hw.app.result import Result
+from trtc_hw.app.run_folder import check_unused
+from trtc_hw.drivers.files.writing import write_atomically
+
+
+def write_report(result: Result, path: str | Path) -> None:
+    """Write a new HTML file that shows as much as `result` holds."""
+    from trtc_hw.app.report.page import render  # late, since it loads matplotlib
+
+    check_unused(Path(path))
+    write_atomically(Path(path), render(result))

@@ -1,0 +1,88 @@
+"""Putting a result's numbers and figures into the report's template."""
+
+import base64
+import io
+import warnings
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from trtc_hw import __version__
+from trtc_hw.app.report import panel_figures, signal_figures
+from trtc_hw.app.report.layout import MOST_PANELS
+from trtc_hw.app.result import Result
+from trtc_hw.app.summary import summarise
+from trtc_hw.calibration.refinement import slot_patterns
+from trtc_hw.mapping import Spectrum, peak_harmonic, spectrum
+from trtc_hw.units import power_db
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "text.parse_math": False,  # users' names stay text
+    "figure.constrained_layout.use": True,
+}
+
+
+def render(result: Result) -> str:
+    harmonics = _spectrum(result)
+    with matplotlib.rc_context(_STYLE):
+        drawn = {
+            "rates": signal_figures.rates(result),
+            "constellations": signal_figures.constellations(result),
+            "band": signal_figures.band(result),
+            "responses": panel_figures.responses(result),
+            "health": panel_figures.health(result),
+            "beams": panel_figures.beams(result),
+            "weights": panel_figures.weights(result),
+            "codes": panel_figures.codes(result),
+        }
+        figures = {name: _data_url(figure) for name, figure in drawn.items() if figure is not None}
+    template = jinja2.Template(
+        files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8"),
+        autoescape=True,
+        trim_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return template.render(
+        result=result,
+        experiment=result.experiment,
+        summary=summarise(result),
+        kinds=list(result.rates),
+        figures=figures,
+        harmonics=harmonics,
+        harmonics_dbm=harmonics and power_db(1000 * harmonics.power),
+        most_users=MOST_PANELS,
+        version=__version__,
+    )
+
+
+def _spectrum(result: Result) -> Spectrum | None:
+    """From the readings if there are any, else from the calibration, else from the channels."""
+    codes, problem = result.codes, result.problem
+    if codes is None or codes.static or problem is None:
+        return None
+    if result.measurement is not None:
+        return spectrum(result.measurement.slot_values)
+    patterns = slot_patterns(codes.states)
+    if result.calibration is not None:
+        values = result.calibration.predict(patterns) * result.experiment.feed_amplitude
+    else:
+        amplitude = np.sqrt(problem.power_w) / peak_harmonic(codes.cell, codes.states.shape[2])
+        values = (codes.cell.transmission[patterns] * amplitude) @ problem.channels.T
+    return spectrum(values.T.reshape(problem.user_count, len(codes.states), -1))
+
+
+def _data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # The tables show a name that the plots' font cannot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

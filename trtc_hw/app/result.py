@@ -1,0 +1,99 @@
+"""What the steps hand to one another. Each step returns its input with one more part filled in."""
+
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from trtc_hw.app.experiment import Experiment
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.calibration import Calibration
+from trtc_hw.cell import Cell
+from trtc_hw.mapping import Codes
+from trtc_hw.problem import Problem
+from trtc_hw.rates import Rates
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """One calibration for each frequency of a sweep."""
+
+    frequencies_hz: FloatArray
+    calibrations: tuple[Calibration, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Beams:
+    """Ideal weights, tiles x groups. When `static`, each column has the panel to itself in turn."""
+
+    weights: ComplexArray
+    rates: Rates
+    static: bool
+    converged: bool
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """What the VNA read for the codes, scaled to root watts at the link's feed power."""
+
+    slot_values: ComplexArray  # users x frames x slots
+    received: ComplexArray  # users x frames: the +1 harmonic, or the carrier for static codes
+    rates: Rates
+    # The calibration's prediction, and the measured rate, of each table tried, in order.
+    tried_predicted: FloatArray
+    tried_measured: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`problem`, `beams` and `codes` have one entry for each tile; `states` has each element's."""
+
+    experiment: Experiment
+    cell: Cell
+    calibration: Calibration | None = None
+    band: Band | None = None
+    problem: Problem | None = None
+    beams: Beams | None = None
+    codes: Codes | None = None
+    measurement: Measurement | None = None
+    stage_times_s: dict[str, float] = field(default_factory=dict)
+
+    def timed(self, stage: str, start_s: float) -> "Result":
+        """This result with the time of a stage that began at `time.perf_counter()` = `start_s`."""
+        elapsed_s = time.perf_counter() - start_s
+        return replace(self, stage_times_s=self.stage_times_s | {stage: elapsed_s})
+
+    @property
+    def simulated(self) -> bool:
+        return self.experiment.simulated
+
+    @property
+    def ideal_rate(self) -> float | None:
+        return None if self.beams is None else self.beams.rates.sum_rate
+
+    @property
+    def predicted_rate(self) -> float | None:
+        return None if self.codes is None else self.codes.sum_rate
+
+    @property
+    def measured_rate(self) -> float | None:
+        return None if self.measurement is None else self.measurement.rates.sum_rate
+
+    @property
+    def rates(self) -> dict[str, Rates]:
+        """The "ideal", "predicted" and "measured" rates, as far as they are known."""
+        parts = {"ideal": self.beams, "predicted": self.codes, "measured": self.measurement}
+        return {kind: part.rates for kind, part in parts.items() if part is not None}
+
+    @property
+    def tiles(self) -> IntArray:
+        """The tile of each element."""
+        if self.calibration is not None:
+            return self.calibration.tiles
+        return np.arange(0 if self.problem is None else self.problem.element_count)
+
+    @property
+    def states(self) -> IntArray | None:
+        """The code table by element: frames x elements x slots."""
+        return None if self.codes is None else self.codes.states[:, self.tiles]

@@ -1,0 +1,106 @@
+"""A `Result` on disk: one npz file, whose array names are the paths of its fields.
+
+Renaming a field of any dataclass inside `Result` changes this format, and so needs a new version
+and a migration. tests/data/released holds a file of each version.
+"""
+
+import dataclasses
+import io
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+from pydantic import BaseModel
+
+from trtc_hw.app.result import Result
+from trtc_hw.drivers.files import read_npz
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError
+
+RESULT_FILE = "result.npz"
+FORMAT = "trtc-result"
+FORMAT_VERSION = 1
+
+
+def save_result(path: str | Path, result: Result) -> None:
+    """Write `result` to an npz file, atomically, replacing what is there."""
+    arrays: dict[str, Any] = dict(_flatten("", result))
+    buffer = io.BytesIO()
+    np.savez_compressed(
+        buffer, allow_pickle=False, format=FORMAT, format_version=FORMAT_VERSION, **arrays
+    )
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def is_result(path: Path) -> bool:
+    """Whether `path` is meant for `load_result`, as against another kind of file."""
+    if path.is_dir():
+        return True
+    return path.suffix.lower() == ".npz" and str(read_npz(path).get("format")) == FORMAT
+
+
+def load_result(path: str | Path) -> Result:
+    """Read a result from its file, or from the run folder that holds it."""
+    path = Path(path)
+    if path.is_dir():
+        if not (path / RESULT_FILE).exists():
+            raise InputError(f"{path} holds no {RESULT_FILE}: no step has finished there")
+        path /= RESULT_FILE
+    arrays = read_npz(path)
+    if str(arrays.get("format")) != FORMAT:
+        raise InputError(f"{path} is not a trtc-hw result")
+    if str(arrays.get("format_version")) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{path} has format version {arrays.get('format_version')}, but this trtc-hw reads "
+            f"{FORMAT_VERSION}; upgrade trtc-hw"
+        )
+    try:
+        result: Result = _build("", Result, arrays)
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    return result
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray[Any, Any]]]:
+    if dataclasses.is_dataclass(value):
+        for field in dataclasses.fields(value):
+            yield from _flatten(_join(name, field.name), getattr(value, field.name))
+    elif isinstance(value, tuple):
+        yield _join(name, "count"), np.array(len(value))
+        for index, item in enumerate(value):
+            yield from _flatten(_join(name, index), item)
+    elif isinstance(value, BaseModel):
+        yield name, np.array(value.model_dump_json())
+    elif isinstance(value, dict):
+        yield name, np.array(json.dumps(value))
+    elif value is not None:
+        yield name, np.asarray(value)
+
+
+def _build(name: str, kind: Any, arrays: Mapping[str, Any]) -> Any:
+    if isinstance(kind, UnionType) or NoneType in get_args(kind):
+        if not any(key == name or key.startswith(f"{name}.") for key in arrays):
+            return None
+        kind = get_args(kind)[0]
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = get_type_hints(kind)
+        names = [field.name for field in dataclasses.fields(kind)]
+        return kind(**{key: _build(_join(name, key), hints[key], arrays) for key in names})
+    if get_origin(kind) is tuple:
+        indices = range(int(arrays[_join(name, "count")]))
+        return tuple(_build(_join(name, index), get_args(kind)[0], arrays) for index in indices)
+    array = arrays[name]
+    if get_origin(kind) is dict:
+        return json.loads(array.item())
+    if get_origin(kind) is None and issubclass(kind, BaseModel):
+        return kind.model_validate_json(array.item())
+    return array if array.ndim else array.item()
+
+
+def _join(name: str, part: object) -> str:
+    return f"{name}.{part}" if name else str(part)

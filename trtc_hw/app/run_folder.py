@@ -1,0 +1,144 @@
+"""Run folders. Each explains itself, even after a failure, and none is ever overwritten."""
+
+import json
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from importlib import metadata
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from trtc_hw import __version__
+from trtc_hw.app.result import Result
+from trtc_hw.app.result_file import RESULT_FILE, save_result
+from trtc_hw.app.summary import summarise
+from trtc_hw.drivers.files import read_text
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError, full_message
+
+FORMAT = "trtc-run"
+FORMAT_VERSION = 1
+RECORD_FILE = "run.json"
+BENCH_FILE = "bench.used.toml"
+JOURNAL_FILE = "readings.jsonl"
+TRACE_FILE = "trace.jsonl"
+REPORT_FILE = "report.html"
+WEIGHTS_FILE = "weights.csv"
+CODES_FILE = "codes.csv"
+SWEEPS_FOLDER = "sweeps"
+_LOCK_FILE = ".lock"
+_OURS = (
+    *(RECORD_FILE, RESULT_FILE, BENCH_FILE, JOURNAL_FILE, TRACE_FILE),
+    *(REPORT_FILE, WEIGHTS_FILE, CODES_FILE, SWEEPS_FOLDER),
+)
+_LIBRARIES = ("numpy", "scipy", "numba", "cvxpy", "pyserial", "pyvisa", "pyvisa-py", "scikit-rf")
+
+
+class RunFolder:
+    def __init__(self, path: Path, record: dict[str, Any]) -> None:
+        self.path, self.record = path, record
+
+    def note(self, **facts: object) -> None:
+        """Add to run.json."""
+        self.record |= facts
+        write_atomically(self.path / RECORD_FILE, json.dumps(self.record, indent=2) + "\n")
+
+    def save(self, result: Result) -> Result:
+        save_result(self.path / RESULT_FILE, result)
+        self.note(simulated=result.simulated, summary=summarise(result))
+        return result
+
+
+def fresh_folder(command: str) -> Path:
+    """A name under runs/ that nothing has yet."""
+    return unused_path(Path("runs") / f"{datetime.now():%Y%m%d-%H%M%S}-{command}")
+
+
+def unused_path(path: Path) -> Path:
+    """`path`, or else the first of NAME-2, NAME-3 and so on that does not exist."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(other for other in numbered if not other.exists()) if path.exists() else path
+
+
+def check_unused(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"{path} exists, and is never overwritten: choose another name")
+
+
+@contextmanager
+def open_run_folder(path: str | Path, command: str, *, resume: bool = False) -> Iterator[RunFolder]:
+    """Claim a folder for one command, and record there how that command ends."""
+    path = Path(path)
+    with ExitStack() as stack:
+        if resume:
+            read_record(path)  # so that a mistyped name leaves no empty folder behind
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(path / _LOCK_FILE, timeout=0))
+        except Timeout:
+            raise InputError(f"another process is writing to {path}") from None
+        except OSError as error:
+            raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
+        folder = RunFolder(path, _reopened(path, command) if resume else _new(path, command))
+        folder.note(outcome="running", error=None)
+        try:
+            yield folder
+        except BaseException as error:
+            outcome = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            with suppress(InputError):  # a full disk must not hide the first fault
+                folder.note(outcome=outcome, error=full_message(error), ended=_now())
+            raise
+        folder.note(outcome="done", ended=_now())
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """The contents of a folder's run.json."""
+    path = folder / RECORD_FILE
+    try:
+        record = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise InputError(f"{path} is not the record of a trtc-hw run")
+    if record.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {record.get('format_version')}, but this trtc-hw reads "
+            f"{FORMAT_VERSION}; upgrade trtc-hw"
+        )
+    return record
+
+
+def _new(path: Path, command: str) -> dict[str, Any]:
+    for name in _OURS:
+        if (path / name).exists():
+            raise InputError(
+                f"{path} already holds {name}, and a run is never overwritten: "
+                "choose another folder"
+            )
+    versions = {"trtc-hw": __version__, "python": platform.python_version()}
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "started": _now(),
+        "platform": platform.platform(),
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+    }
+
+
+def _reopened(path: Path, command: str) -> dict[str, Any]:
+    record = read_record(path)
+    if record["command"] != command:
+        raise InputError(f"{path} was begun by `trtc {record['command']}`: resume it with that")
+    if record["outcome"] == "done":
+        raise InputError(f"the run in {path} has finished, so there is nothing to resume")
+    stop = {key: record.get(key) for key in ("outcome", "error", "ended")}
+    return record | {"resumed": [*record.get("resumed", ()), {"at": _now(), "after": stop}]}
+
+
+def _now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")

@@ -1,0 +1,84 @@
+"""Standing a simulated bench in for the hardware. The loop sees only its bench file."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from trtc_hw.app.bench_template import bench_text
+from trtc_hw.app.connection import NO_HOOKS, Hooks
+from trtc_hw.app.experiment import User
+from trtc_hw.app.loop import run
+from trtc_hw.app.result import Result
+from trtc_hw.drivers.files.sweep import parameter_name
+from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.problem import group_labels
+from trtc_hw.sim.bench import SERIAL_VNAS, ServedBench, serve_bench
+from trtc_hw.sim.physics import World
+from trtc_hw.sim.scene import Scene
+
+# With users a few metres away, this gives SINRs like the paper's, of 15 to 25 dB.
+LINK_NOISE_DBM = -70.0
+
+
+def demo(
+    out: str | Path,
+    *,
+    seed: int = 0,
+    trace: bool = False,
+    report: bool = True,
+    hooks: Hooks = NO_HOOKS,
+) -> Result:
+    """The whole loop on a simulated bench of 16 elements and 2 groups of 2 users."""
+    with simulated_bench(Scene(seed=seed), groups=(0, 0, 1, 1)) as bench:
+        return run(bench, out, trace=trace, report=report, hooks=hooks)
+
+
+@contextmanager
+def simulated_bench(
+    scene: Scene, *, groups: Sequence[int], surface: str = "trtc", vna: str = "pna"
+) -> Iterator[Path]:
+    """Serve `scene` on loopback, and yield the path of a temporary bench file for it."""
+    world = World(scene)
+    with (
+        serve_bench(world, surface=surface, vna=vna) as served,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        path = Path(folder) / "bench.toml"
+        write_atomically(path, simulated_bench_text(world, served, groups, surface, vna))
+        yield path
+
+
+def simulated_bench_text(
+    world: World, served: ServedBench, groups: Sequence[int], surface: str, vna: str
+) -> str:
+    """The file tells only what a lab would know: addresses, and positions to a tape's accuracy."""
+    scene = world.scene
+    labels = group_labels(groups, scene.users).tolist()
+    users = [
+        User(
+            name=f"user {index}",
+            group=labels[index],
+            parameter=parameter_name(index + 2, 1),
+            position_m=position_m,
+        )
+        for index, position_m in enumerate(np.round(world.user_positions_m, 2).tolist())
+    ]
+    x_m, y_m, z_m = np.round(scene.feed_position_m, 3).tolist()
+    return bench_text(
+        driver=surface,
+        port=served.surface_port,
+        rows=scene.rows,
+        columns=scene.columns,
+        resource=served.vna_resource,
+        frequency_hz=scene.frequency_hz,
+        users=users,
+        cell=scene.cell,
+        dialect=vna if vna in SERIAL_VNAS else "auto",
+        noise_dbm=LINK_NOISE_DBM,
+        feed_position_m=(x_m, y_m, z_m),
+        seed=scene.seed,
+        simulated=True,
+    )
