@@ -29,7 +29,9 @@ def run_on_cluster(tasks: Iterator[Task], sample: Task, address: str) -> Finishe
         try:
             _rehearse(client, sample, address)
             yield from _stream(client, tasks)
-        except (CancelledError, OSError) as error:
+        except Exception as error:  # A client without its scheduler fails in many ways.
+            if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
             raise DeviceError(f"lost the Dask scheduler at {address}: {error}") from error
 
 
@@ -50,7 +52,7 @@ def _connect(address: str) -> Any:
 
 def _rehearse(client: Any, sample: Task, address: str) -> None:
     """One worker on each host goes ahead, so that the others find the kernels compiled."""
-    from distributed.comm import get_address_host
+    from distributed.comm.addressing import get_address_host
 
     try:
         client.wait_for_workers(1, timeout=FIRST_WORKER_TIMEOUT_S)

@@ -33,6 +33,7 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.grid": True,
+    "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
@@ -69,7 +70,7 @@ def draw(study: Study, rows: list[Row], convergence: list[Row]) -> Figure:
         for label, colour, marker in (_METHODS[method] for method in study.methods)
     ]
     if study.plot == "convergence":
-        _draw_convergence(axes, study, convergence)
+        _draw_convergence(list(axes), study, convergence)
     else:
         keys += _draw_sweep(axes[0], study, rows)
     figure.legend(handles=keys, loc="outside right center", handlelength=2.6)

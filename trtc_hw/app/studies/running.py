@@ -8,7 +8,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from trtc_hw.app.run_folder import fresh_folder
 from trtc_hw.app.settings import changed
 from trtc_hw.app.studies import store, tables
 from trtc_hw.app.studies.built_in import BUILT_IN
@@ -65,7 +64,7 @@ def run_study(
     options = {key: getattr(checked, key) for key, value in options.items() if value is not None}
     name = "custom" if isinstance(study, Mapping) else Path(study).stem
     record = store.Record(name, given, options)
-    folder = fresh_folder(f"study-{name}") if out is None else Path(out)
+    folder = store.new_folder(name) if out is None else Path(out)
     show = progress or (lambda stage, done, total: None)
 
     with store.claimed(folder, resume=resume):

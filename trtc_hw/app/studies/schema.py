@@ -50,32 +50,32 @@ Decibels = Annotated[Real, Field(ge=-200, le=200)]
 class Settings(Section):
     """One point of a study."""
 
-    elements: Whole = Field(16, ge=1, le=MAX_ELEMENTS)
-    groups: Whole = Field(2, ge=1)
-    users_per_group: Whole = Field(2, ge=1)
-    radius_m: Real = Field(100.0, gt=0, le=1e6)
-    path_loss_exponent: Real = Field(PATH_LOSS_EXPONENT, ge=0, le=10)
+    elements: Whole = Field(default=16, ge=1, le=MAX_ELEMENTS)
+    groups: Whole = Field(default=2, ge=1)
+    users_per_group: Whole = Field(default=2, ge=1)
+    radius_m: Real = Field(default=100.0, gt=0, le=1e6)
+    path_loss_exponent: Real = Field(default=PATH_LOSS_EXPONENT, ge=0, le=10)
     rician_factor_db: Decibels = RICIAN_FACTOR_DB
     power_dbm: Decibels = 10.0
     noise_dbm: Decibels = -90.0
     start: Annotated[Literal["matched_filter", "zero_forcing", "random"], AnyCase] = (
         "matched_filter"
     )
-    tolerance: Real = Field(TOLERANCE, ge=0, lt=1)
-    max_iterations: Whole | None = Field(None, ge=1, le=MAX_ITERATIONS)
-    slots: Whole | None = Field(None, ge=2, le=MAX_SLOTS)  # without it, nothing is mapped
-    cell_bits: Whole = Field(1, ge=1, le=2)
+    tolerance: Real = Field(default=TOLERANCE, ge=0, lt=1)
+    max_iterations: Whole | None = Field(default=None, ge=1, le=MAX_ITERATIONS)
+    slots: Whole | None = Field(default=None, ge=2, le=MAX_SLOTS)  # without it, nothing is mapped
+    cell_bits: Whole = Field(default=1, ge=1, le=2)
     constellation: Annotated[str, AnyCase] = "qpsk"
     mapping: Annotated[Literal["optimised", "pulse"], AnyCase] = "optimised"
     calibration_snr_db: Decibels | None = None  # without it, the channels are known exactly
 
 
 class Study(Section):
-    title: str = Field("", max_length=200)
+    title: str = Field(default="", max_length=200)
     plot: Annotated[Literal["rate", "convergence", "runtime"], AnyCase] = "rate"
     methods: tuple[Annotated[str, AnyCase], ...] = ("fast",)
-    trials: Whole = Field(100, ge=1, le=MAX_TRIALS)
-    seed: Whole = Field(0, ge=0)
+    trials: Whole = Field(default=100, ge=1, le=MAX_TRIALS)
+    seed: Whole = Field(default=0, ge=0)
     settings: Settings = Settings()
     sweep: dict[str, tuple[Any, ...]]
     series: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
@@ -172,7 +172,10 @@ def load_study(study: str | Path | Mapping[str, Any]) -> Study:
 def _varied(table: object, most: int) -> dict[str, tuple[Any, ...]]:
     """A table of one setting and its values, each checked as that setting."""
     if not isinstance(table, Mapping) or len(table) != 1:
-        raise ValueError("give one setting and its values, as in power_dbm = [0, 10, 20]")
+        found = (
+            f"; it has {', '.join(map(str, table))}" if isinstance(table, Mapping) and table else ""
+        )
+        raise ValueError(f"give one setting and its values, as in power_dbm = [0, 10, 20]{found}")
     [(name, values)] = table.items()
     values = values.tolist() if hasattr(values, "tolist") else values
     if not isinstance(values, list | tuple | range) or not 1 <= len(values) <= most:

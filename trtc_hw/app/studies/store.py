@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from importlib import metadata
@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
 from trtc_hw import __version__
+from trtc_hw.app.run_folder import fresh_folder
 from trtc_hw.app.settings import parse_settings
 from trtc_hw.app.studies.schema import Study
 from trtc_hw.app.studies.trial import Outcome
@@ -43,6 +44,17 @@ class Record:
     study: Study
     options: Mapping[str, Any]
     sittings: tuple[Mapping[str, Any], ...] = ()
+
+
+def new_folder(name: str) -> Path:
+    """Make a folder under runs/. Studies that start in the same second each get their own."""
+    while True:
+        folder = fresh_folder(f"study-{name}")
+        with _naming(folder):
+            folder.parent.mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                folder.mkdir()
+                return folder
 
 
 @contextmanager
@@ -145,7 +157,10 @@ def _read_journal(path: Path, study: Study) -> tuple[Trials, int]:
                 continue
             try:
                 entry = json.loads(line, parse_float=_finite, parse_constant=_finite)
-                outcomes = [outcome.validate_python(entry["outcomes"][m]) for m in study.methods]
+                entries = [entry["outcomes"][method] for method in study.methods]
+                outcomes = [outcome.validate_python(fields) for fields in entries]
+                if entries != [_entry(each) for each in outcomes]:  # a key is missing or unknown
+                    raise ValueError(line)
                 trials[points.index(entry["point"]), int(entry["trial"])] = outcomes
             except (ValueError, KeyError, TypeError):
                 raise InputError(
