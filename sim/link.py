@@ -104,7 +104,7 @@ def _play(
     sequence: IntArray,
     responses: ArrayLike | None,
 ) -> ComplexArray:
-    """users x symbols: each period's noisy samples, mixed down by the switching rate and averaged."""
+    """users x symbols: each period's noisy samples, mixed down from +1 and averaged."""
     slots = codes.states.shape[2]
     samples_per_slot = max(2, math.ceil(LEAST_SAMPLES_PER_PERIOD / slots))
     samples = slots * samples_per_slot

@@ -1,4 +1,4 @@
-"""Codes as CSV, hex or a C header, for a lab's own FPGA or firmware. docs/mapping.md has layouts."""
+"""Codes as CSV, hex or a C header, for a lab's own FPGA or firmware. See docs/mapping.md."""
 
 import textwrap
 from pathlib import Path

@@ -11,7 +11,6 @@ from trtc_hw.mapping.codes import STATE_TYPE
 from trtc_hw.mapping.frames import check_count
 from trtc_hw.mapping.harmonics import peak_code, peak_harmonic, slot_phasors
 
-BIN_WIDTH = 0.025  # of the peak harmonic: at most about 5,000 bins cover the disc
 GROWTH_ROUNDS = 8
 TRIALS_PER_ROUND = 12_000
 
@@ -57,7 +56,7 @@ def relative_harmonics(cell: Cell, codes: IntArray) -> ComplexArray:
 
 
 def pulse_codes(cell: Cell, timing: Timing) -> IntArray:
-    """Pulses of every start time and width (codes x slots). Code 0 rests in state 0.
+    """Pulses of every start time and width (codes x slots).
 
     A pulse switches between the two states that lie furthest apart. With more states, it may also
     be the staircase of the peak harmonic, cut short.
@@ -77,13 +76,13 @@ def pulse_codes(cell: Cell, timing: Timing) -> IntArray:
     return codes[_first_in_each_bin(relative_harmonics(cell, codes), 1e-9)]
 
 
-def dense_codes(cell: Cell, timing: Timing) -> IntArray:
-    """Codes whose harmonics cover what the cell can reach. Code 0 rests in state 0."""
-    return _dense_codes(tuple(cell.transmission.tolist()), timing)
+def dense_codes(cell: Cell, timing: Timing, spacing: float) -> IntArray:
+    """Codes (codes x slots) whose harmonics cover the cell's reach, about `spacing` peaks apart."""
+    return _dense_codes(tuple(cell.transmission.tolist()), timing, spacing)
 
 
 @lru_cache(maxsize=16)
-def _dense_codes(transmission: tuple[complex, ...], timing: Timing) -> IntArray:
+def _dense_codes(transmission: tuple[complex, ...], timing: Timing, spacing: float) -> IntArray:
     """Grow the pulses by random edits, keeping the code with the fewest switchings in each bin."""
     cell, rng = Cell(transmission), np.random.default_rng(0)
     codes = pulse_codes(cell, timing)
@@ -97,7 +96,7 @@ def _dense_codes(transmission: tuple[complex, ...], timing: Timing) -> IntArray:
         points = np.concatenate([points, relative_harmonics(cell, edited)])
         ranks = np.concatenate([ranks, switchings(edited)])
         order = np.argsort(ranks, kind="stable")
-        kept = order[_first_in_each_bin(points[order], BIN_WIDTH)]
+        kept = order[_first_in_each_bin(points[order], spacing)]
         codes, points, ranks = codes[kept], points[kept], ranks[kept]
     return codes
 

@@ -70,6 +70,11 @@ def state_fields(
     return np.asarray(responses * (np.sqrt(problem.power_w) / peak)[:, None])
 
 
+def live_elements(fields: ComplexArray) -> IntArray:
+    """The elements whose state matters to some user. The others rest in state 0."""
+    return np.flatnonzero(np.any(fields != fields[:, :, :1], axis=(0, 2)))
+
+
 def predict(fields: ComplexArray, states: IntArray) -> ComplexArray:
     """K x frames: the +1 harmonic of a time-modulated table, or the carrier of a static one."""
     phasors = useful_phasors(states.shape[2])

@@ -58,7 +58,7 @@ def spectrum(slot_values: ArrayLike) -> Spectrum:
     if values.size == 0:
         raise InputError(f"slot_values is empty: its shape is {values.shape}")
     orders = np.arange(-HIGHEST_ORDER, HIGHEST_ORDER + 1)
-    phasors = np.column_stack([slot_phasors(values.shape[2], order) for order in orders])
+    phasors = np.column_stack([slot_phasors(values.shape[2], int(order)) for order in orders])
     power = np.mean(np.abs(values @ phasors) ** 2, axis=1)
     total = np.mean(np.abs(values) ** 2, axis=(1, 2))
     useful_share = power[:, HIGHEST_ORDER + 1] / np.where(total > 0, total, 1)

@@ -9,6 +9,8 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 
+FAR = 8.0  # peaks; further out, single precision could not tell the codes apart
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -31,6 +33,7 @@ def _nearest(points: FloatArray, target: complex, distances: FloatArray, bits: I
 
     Positive floats order as their bits do, and minima of integers compile to vector code.
     """
+    target *= min(1.0, FAR / math.sqrt(_power(target) + 1e-30))
     real, imag = np.float32(target.real), np.float32(target.imag)
     for code in range(distances.size):
         across, up = points[0, code] - real, points[1, code] - imag
@@ -48,7 +51,7 @@ def _nearest(points: FloatArray, target: complex, distances: FloatArray, bits: I
 def _soft_rate(
     gains: ComplexArray, powers: FloatArray, groups: IntArray, sharpness: float, work: FloatArray
 ) -> float:
-    """As `relaxation.soft_rate`. Leaves each user's share in `work[0]`."""
+    """As `downlink.soft_rate`. Leaves each user's share in `work[0]`."""
     count = 0
     for user in range(gains.size):
         count = max(count, groups[user] + 1)
@@ -69,80 +72,147 @@ def _soft_rate(
 
 
 @_compiled
+def round_with_feedback(
+    radiated: ComplexArray,
+    order: IntArray,
+    slack: FloatArray,
+    channels: ComplexArray,
+    fields: ComplexArray,
+    points: FloatArray,
+    mixes: ComplexArray,
+    chosen: IntArray,
+) -> None:
+    """Round `radiated` (frames x N) into `chosen`, in each frame's `order` of elements.
+
+    Each element first takes its least-squares share of undoing the error so far, given the
+    elements still to come and how freely each may move (`slack`). `channels` and `fields` are
+    scaled so that an error's cost is its power. The other arrays are those of `search.Palette`.
+    """
+    elements, users, states = fields.shape
+    filters = np.zeros((elements, users), np.complex128)
+    inverse = np.zeros((users, users), np.complex128)
+    error = np.zeros(users, np.complex128)
+    distances = np.zeros(points.shape[2], np.float32)
+    bits = distances.view(np.int32)
+    for frame in range(len(radiated)):
+        for user in range(users):
+            error[user] = 0
+            for other in range(users):
+                inverse[user, other] = 1.0 if user == other else 0.0
+        # Add the elements to (I + sum of slack h h^H)^-1 from the last, by rank-one updates.
+        for place in range(elements - 1, -1, -1):
+            element = order[frame, place]
+            stiffness = 1 / slack[frame, element]
+            for user in range(users):
+                solved = 0j
+                for other in range(users):
+                    solved += inverse[user, other] * channels[element, other]
+                filters[element, user] = solved
+                stiffness += (channels[element, user].conjugate() * solved).real
+            for user in range(users):
+                scaled = filters[element, user] * (1 / stiffness)
+                for other in range(users):
+                    inverse[user, other] -= scaled * filters[element, other].conjugate()
+            for user in range(users):
+                filters[element, user] *= 1 / stiffness
+        for element in order[frame]:
+            target = radiated[frame, element]
+            for user in range(users):
+                target -= filters[element, user].conjugate() * error[user]
+            code = _nearest(points[element % len(points)], target, distances, bits)
+            chosen[frame, element] = code
+            for user in range(users):
+                error[user] -= channels[element, user] * radiated[frame, element]
+                for state in range(states):
+                    error[user] += fields[element, user, state] * mixes[code, state]
+
+
+@_compiled
+def _newton_step(
+    channel: ComplexArray,
+    received: ComplexArray,
+    wanted: ComplexArray,
+    gains: ComplexArray,
+    powers: FloatArray,
+    shares: FloatArray,
+    frames: int,
+) -> tuple[complex, float]:
+    """The best change in what one element radiates in one frame, and the rate's curvature there."""
+    pull, curvature = 0j, 1e-30
+    for user in range(channel.size):
+        per_total = shares[user] / (1 + powers[user])
+        per_error = shares[user] / (1 + max(powers[user] - _power(gains[user]), 0.0))
+        error = received[user] - gains[user] * wanted[user]
+        pull += channel[user].conjugate() * (received[user] * per_total - error * per_error)
+        unabsorbed = 1 - _power(wanted[user]) / frames  # the gain takes up the rest of a change
+        curvature += _power(channel[user]) * (per_error * unabsorbed + per_total)
+    return pull * (1 / curvature), curvature / frames
+
+
+@_compiled
 def anneal(
     chosen: IntArray,
     received: ComplexArray,
-    fields: ComplexArray,
-    channels: ComplexArray,
-    points: FloatArray,
-    mixes: ComplexArray,
     wanted: ComplexArray,
     groups: IntArray,
+    channels: ComplexArray,
+    fields: ComplexArray,
+    points: FloatArray,
+    mixes: ComplexArray,
     sharpness: float,
     temperatures: FloatArray,
-    seed: int,
+    jitters: ComplexArray,
 ) -> None:
+    """Improve `chosen` (frames x N) and its `received` (frames x K), one sweep a temperature.
+
+    Each element in each frame is offered the code nearest to its Newton step plus a thermal
+    jitter, and takes it unless the exact soft rate falls by more than three temperatures.
+    """
     elements, users, states = fields.shape
-    frames = received.shape[0]
-    np.random.seed(seed)
-    gains, powers = np.zeros(users, np.complex128), np.zeros(users)
-    new_gains, new_powers = np.zeros(users, np.complex128), np.zeros(users)
-    new_received, shares, work = (
-        np.zeros(users, np.complex128),
-        np.zeros(users),
-        np.zeros((3, users)),
-    )
+    frames = len(received)
+    gains, new_gains = np.zeros(users, np.complex128), np.zeros(users, np.complex128)
+    powers, new_powers = np.zeros(users), np.zeros(users)
+    changes, shares, work = np.zeros(users, np.complex128), np.zeros(users), np.zeros((3, users))
     distances = np.zeros(points.shape[2], np.float32)
     bits = distances.view(np.int32)
     for frame in range(frames):
         for user in range(users):
-            gains[user] += received[frame, user] * wanted[frame, user].conjugate() / frames
+            gains[user] += received[frame, user] * wanted[frame, user].conjugate() * (1 / frames)
             powers[user] += _power(received[frame, user]) / frames
     rate = _soft_rate(gains, powers, groups, sharpness, work)
     for user in range(users):
         shares[user] = work[0, user]
+    visit = 0
     for temperature in temperatures:
         for element in range(elements):
             own = points[element % len(points)]
             for frame in range(frames):
-                pull, stiffness = 0j, 1e-30
-                for user in range(users):
-                    value, symbol = received[frame, user], wanted[frame, user]
-                    per_total = shares[user] / (1 + powers[user])
-                    per_error = shares[user] / (1 + max(powers[user] - _power(gains[user]), 0.0))
-                    error = value - gains[user] * symbol
-                    channel = channels[element, user]
-                    pull += channel.conjugate() * (value * per_total - error * per_error)
-                    stiffness += _power(channel) * (
-                        per_error * (1 - _power(symbol) / frames) + per_total
-                    )
-                old = chosen[element, frame]
-                jitter = complex(np.random.random() - 0.5, np.random.random() - 0.5)
-                step = pull / stiffness + jitter * math.sqrt(6 * temperature * frames / stiffness)
-                step *= min(1.0, 4 / math.sqrt(_power(step) + 1e-30))
+                step, curvature = _newton_step(
+                    channels[element], received[frame], wanted[frame], gains, powers, shares, frames
+                )
+                visit = (visit + 1) % jitters.size
+                step += jitters[visit] * math.sqrt(temperature / curvature)
+                old = chosen[frame, element]
                 new = _nearest(own, complex(own[0, old], own[1, old]) + step, distances, bits)
                 if new == old:
                     continue
                 for user in range(users):
-                    change = 0j
+                    change, value = 0j, received[frame, user]
                     for state in range(states):
-                        change += fields[element, user, state] * (
-                            mixes[new, state] - mixes[old, state]
-                        )
-                    value = received[frame, user]
-                    new_received[user] = value + change
-                    new_gains[user] = (
-                        gains[user] + change * wanted[frame, user].conjugate() / frames
-                    )
-                    new_powers[user] = (
-                        powers[user] + (_power(value + change) - _power(value)) / frames
-                    )
+                        mix = mixes[new, state] - mixes[old, state]
+                        change += fields[element, user, state] * mix
+                    changes[user] = change
+                    added_gain = change * wanted[frame, user].conjugate() * (1 / frames)
+                    added_power = (_power(value + change) - _power(value)) / frames
+                    new_gains[user] = gains[user] + added_gain
+                    new_powers[user] = powers[user] + added_power
                 new_rate = _soft_rate(new_gains, new_powers, groups, sharpness, work)
                 if new_rate > rate - 3 * temperature:
-                    rate, chosen[element, frame] = new_rate, new
+                    rate, chosen[frame, element] = new_rate, new
                     for user in range(users):
-                        received[frame, user], shares[user] = new_received[user], work[0, user]
+                        received[frame, user] += changes[user]
                         gains[user], powers[user] = new_gains[user], new_powers[user]
+                        shares[user] = work[0, user]
 
 
 @_compiled

@@ -18,9 +18,9 @@ def largest_sum(values: ComplexArray, offset: complex = 0) -> IntArray:
     starts = [column for hull in hulls for column in hull[:-1]]
     ends = [column for hull in hulls for column in hull[1:]]
     edges = values[rows, ends] - values[rows, starts]
-    # Each hull leaves its leftmost corner heading right, and comes back at the latest straight down.
+    # Headings count from straight down, which is the last way back to a hull's leftmost corner.
     heading = np.arctan2(edges.real, -edges.imag)
-    heading[(edges.real < 0) | (heading == 0)] += 2 * np.pi
+    heading[heading <= 0] += 2 * np.pi
     walk = np.argsort(heading, kind="stable")
     first = offset + values[np.arange(len(hulls)), [hull[0] for hull in hulls]].sum()
     steps = np.abs(first + np.concatenate([[0], np.cumsum(edges[walk])])).argmax()

@@ -1,69 +1,103 @@
-"""The best table if each element could radiate any harmonic up to its peak."""
+"""The best table if each element could radiate any harmonic up to its peak.
+
+An element radiates x = z / sqrt(1 + |z|^2) of its drive z, so the peak limit always holds. The
+aim is the delivered rate plus a reward for the headroom sqrt(1 - |x|^2). At its optimum the drive
+lies in the span of the channels, so the search has K unknowns a frame, whatever N is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.mapping.downlink import Downlink, soft_rate
+
+GAIN_STRETCH = 3.0  # a user's own gain curves the rate far less than its errors do
+SPARE_SHARE = 0.1  # a user who is not the group's weakest soon would be, if errors were free
+MAX_MATRIX_ENTRIES = 2**22
+
+LinearMap = Callable[[ComplexArray], ComplexArray]
 
 
-def soft_rate(
-    signal: FloatArray, unwanted: FloatArray, groups: IntArray, sharpness: float
-) -> tuple[float, FloatArray]:
-    """The sum rate in nats with each group's minimum smoothed, and each user's share in it."""
-    rates = np.log1p(signal / unwanted)
-    lowest = np.full(groups.max() + 1, np.inf)
-    np.minimum.at(lowest, groups, rates)
-    shares = np.exp(sharpness * (lowest[groups] - rates))
-    totals = np.bincount(groups, shares)
-    return float(np.sum(lowest - np.log(totals) / sharpness)), shares / totals[groups]
+@dataclass(frozen=True)
+class Stage:
+    reward: float  # nats a group, for full headroom in every element
+    sharpness: float  # of the soft minimum over a group's rates in nats
+    roughness: float  # the error power of an element that is allowed for, over its peak power
 
 
-def relax(
-    channels: ComplexArray,
-    wanted: ComplexArray,
-    groups: IntArray,
-    noise: FloatArray,
-    drive: ComplexArray,
-    sharpness: float,
-    iterations: int,
-) -> ComplexArray:
-    """Improve `drive` (N x frames), of which the elements radiate `saturate(drive)`.
+@dataclass(frozen=True, eq=False)
+class Relaxed:
+    aim: float
+    radiated: ComplexArray  # elements x frames
+    headroom: FloatArray  # elements x frames
+    error_costs: FloatArray  # users: nats lost for each unit of mean error power
+    slope: ComplexArray  # of the aim by the conjugate drive, times the number of frames
 
-    `wanted` (K x frames) has each user's own symbols. At an optimum the drive lies in the span of
-    the channels, so the search has K unknowns a frame, whatever N is. They act through the
-    channels' regularised inverse, so that each moves mainly one user's value.
-    """
+
+def evaluate(link: Downlink, drive: ComplexArray, stage: Stage) -> Relaxed:
+    headroom = 1 / np.sqrt(1 + drive.real**2 + drive.imag**2)
+    radiated = drive * headroom
+    received = link.channels @ radiated
+    signal, errors, unwanted = link.split(received)
+    unwanted += stage.roughness * np.vecdot(link.channels, link.channels).real / len(drive)
+    rate, shares = soft_rate(signal / unwanted, link.groups, stage.sharpness)
+    reward = stage.reward * link.group_count
+
+    at_users = (
+        received * (shares / (signal + unwanted))[:, None] - errors * (shares / unwanted)[:, None]
+    )
+    by_radiated = link.channels.conj().T @ at_users - reward / (2 * len(drive)) * drive
+    slope = headroom * (by_radiated - radiated * (radiated.conj() * by_radiated).real)
+    aim = float(rate + reward * headroom.mean())
+    return Relaxed(aim, radiated, headroom, (shares + SPARE_SHARE) / unwanted, slope)
+
+
+def relax(link: Downlink, drive: ComplexArray, stage: Stage, iterations: int) -> ComplexArray:
+    """A better drive (N x frames), by L-BFGS."""
     from scipy.optimize import minimize
 
-    users, frames = wanted.shape
-    norms = np.sqrt(np.sum(np.abs(channels) ** 2, axis=1, keepdims=True)) + 1e-30
-    unit = channels / norms
-    basis = np.linalg.solve(unit @ unit.conj().T + 0.05 * np.eye(users), unit).conj().T
-    basis *= np.sqrt(channels.shape[1])
-    back, basis_back, wanted_conj = channels.conj().T, basis.conj().T, wanted.conj()
+    users, frames = link.wanted.shape
+    forward, adjoint = _coordinates(link, evaluate(link, drive, stage), stage)
 
     def driven(unknowns: FloatArray) -> ComplexArray:
-        return np.asarray(drive + basis @ unknowns.view(complex).reshape(users, frames))
+        return drive + forward(unknowns.view(complex).reshape(users, frames))
 
     def loss(unknowns: FloatArray) -> tuple[float, FloatArray]:
-        trial = driven(unknowns)
-        shrink = 1 / np.sqrt(1 + trial.real**2 + trial.imag**2)
-        radiated = trial * shrink
-        received = channels @ radiated
-        gains = (received * wanted_conj).sum(axis=1) / frames
-        errors = received - gains[:, None] * wanted
-        signal = np.abs(gains) ** 2
-        unwanted = noise + (np.abs(errors) ** 2).sum(axis=1) / frames
-        rate, shares = soft_rate(signal, unwanted, groups, sharpness)
-        pull = received * (shares / (signal + unwanted))[:, None]
-        pull = back @ (pull - errors * (shares / unwanted)[:, None])
-        pull = shrink * (pull - radiated * (radiated.conj() * pull).real)
-        return -rate, (basis_back @ pull).ravel().view(float) * (-2 / frames)
+        point = evaluate(link, driven(unknowns), stage)
+        return -point.aim, adjoint(point.slope).ravel().view(float) * (-2 / frames)
 
-    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-7, "gtol": 0}
+    options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-8, "gtol": 0}
     start = np.zeros(2 * users * frames)
     return driven(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x)
 
 
-def saturate(drive: ComplexArray) -> ComplexArray:
-    """A smooth limiter onto the unit disc."""
-    return np.asarray(drive / np.sqrt(1 + np.abs(drive) ** 2))
+def _coordinates(link: Downlink, point: Relaxed, stage: Stage) -> tuple[LinearMap, LinearMap]:
+    """A map from K x frames unknowns to the drive that evens out the curvature, and its adjoint.
+
+    Saturated elements hardly respond, and they differ from frame to frame, so each frame gets its
+    own Gauss-Newton matrix, unless those would not fit in memory.
+    """
+    users, frames = link.wanted.shape
+    weighted = link.channels * np.sqrt(point.error_costs)[:, None]
+    back = weighted.conj().T
+    response = point.headroom * (1 + point.headroom**2) / 2
+    if frames * users**2 > MAX_MATRIX_ENTRIES:
+        response = response.mean(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(np.array([(weighted * row) @ back for row in response.T]))
+    values = np.maximum(values, 1e-9 * values.max() + 1e-30)
+    curvatures = values * (values + stage.reward * link.group_count / len(back)) / frames
+    whitening = (vectors / np.sqrt(curvatures)[:, None]) @ vectors.conj().mT
+
+    def whiten(columns: ComplexArray) -> ComplexArray:
+        return np.asarray((whitening @ columns.T[:, :, None])[:, :, 0].T)
+
+    def stretch(columns: ComplexArray) -> ComplexArray:
+        gains = np.vecdot(link.wanted, columns) / frames
+        return np.asarray(columns + (GAIN_STRETCH - 1) * gains[:, None] * link.wanted)
+
+    return (
+        lambda unknowns: back @ whiten(stretch(unknowns)),
+        lambda slope: stretch(whiten(weighted @ slope)),
+    )

@@ -15,11 +15,11 @@ from trtc_hw.mapping.codes import (
     state_fields,
     useful_phasors,
 )
+from trtc_hw.mapping.downlink import SHARPNESS, soft_rate
 from trtc_hw.problem import Problem
 
 ELEMENTS_PER_EDIT = 4  # a frame gets at most one edit for this many elements
 LEAST_GAIN = 0.05  # an edit must gain this share of what the best edit so far gained
-SHARPNESS = 30.0  # of the soft minimum over a group's rates in nats
 
 
 def retune(
@@ -123,10 +123,5 @@ class _Editor:
         signal = np.abs(gain + changes * self.wanted[:, [frame]].conj() / frames) ** 2
         power = np.mean(np.abs(received) ** 2, axis=1, keepdims=True)
         power = power + (np.abs(new) ** 2 - np.abs(old) ** 2) / frames
-        rates = np.log1p(signal / (1 + np.maximum(power - signal, 0)))
-        total = np.zeros(changes.shape[1])
-        for group in range(self.groups.max() + 1):
-            members = rates[self.groups == group]
-            lowest = members.min(axis=0)
-            total += lowest - np.log(np.exp(SHARPNESS * (lowest - members)).sum(axis=0)) / SHARPNESS
-        return total
+        sinr = signal / (1 + np.maximum(power - signal, 0))
+        return soft_rate(sinr, self.groups, SHARPNESS)[0]

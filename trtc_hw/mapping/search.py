@@ -1,78 +1,176 @@
-"""The default mapper."""
+"""The default mapper: relax, round with error feedback, then anneal. See docs/mapping.md."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.cell import Cell
 from trtc_hw.mapping import kernels
-from trtc_hw.mapping.codebook import dense_codes
-from trtc_hw.mapping.codes import predict
+from trtc_hw.mapping.codebook import Timing, dense_codes
+from trtc_hw.mapping.codes import STATE_TYPE, live_elements
+from trtc_hw.mapping.downlink import SHARPNESS, Downlink
 from trtc_hw.mapping.frames import ROTATIONS, rotated_frames, symbol_table
 from trtc_hw.mapping.harmonics import slot_phasors
-from trtc_hw.mapping.relaxation import relax, saturate
+from trtc_hw.mapping.relaxation import Stage, evaluate, relax
+from trtc_hw.problem import Problem
+from trtc_hw.rates import rates_of_sinr
 
-TUNING = dict(
-    floor=1e-3, its=60, sweeps=30, t=0.003, d0=2, sharp=30.0, stages=((30, 5), (1, 30)), tend=0.03
+# Early stages leave headroom for fine corrections, which pays at high SNR. Late ones use the peak.
+STAGES = (
+    Stage(reward=4.0, sharpness=5, roughness=3e-3),
+    Stage(reward=2.0, sharpness=5, roughness=1e-3),
+    Stage(reward=1.0, sharpness=10, roughness=1e-3),
+    Stage(reward=0.4, sharpness=10, roughness=1e-3),
+    Stage(reward=0.15, sharpness=20, roughness=1e-3),
+    Stage(reward=0.04, sharpness=40, roughness=1e-3),
 )
+ITERATIONS = 50
+HEATS = (1.0, 0.1)  # nats a group, spread over all choices, at the start of each annealing
+COOLING = 0.02
+VISITS = 30_000  # to an element in a frame, in one annealing
+ROUNDINGS = 8_000  # of an element in a frame, in one stage
+# (most choices, spacing of the codes). A large table has freedom enough without fine codes.
+SPACINGS = ((2**10, 0.015), (2**14, 0.04), (math.inf, 0.1))
 
 
-def best_table(problem, fields, asked, cell, timing, constellation):
+@dataclass(frozen=True, eq=False)
+class Palette:
+    """What each code does in each element, at unit noise.
+
+    Exactly, element n with code c adds `fields[n] @ mixes[c]` at the users. To find candidates,
+    that is taken as `channels[n]` times one point in the unit disc, which is exact for two states.
+    """
+
+    codes: IntArray  # codes x slots
+    mixes: ComplexArray  # codes x states: the harmonic of the time spent in each state
+    fields: ComplexArray  # elements x users x states
+    channels: ComplexArray  # elements x users
+    points: FloatArray  # (elements, or 1 if all are alike) x (real, imaginary) x codes
+
+    def received(self, chosen: IntArray) -> ComplexArray:
+        """frames x users, for the codes `chosen` (frames x elements)."""
+        by_state = range(self.mixes.shape[1])
+        return np.asarray(sum(self.mixes[chosen, s] @ self.fields[:, :, s] for s in by_state))
+
+
+def best_table(
+    problem: Problem,
+    fields: ComplexArray,
+    asked: ComplexArray,
+    cell: Cell,
+    timing: Timing,
+    constellation: str,
+) -> IntArray:
+    """States (frames x N x slots), starting from the weights `asked`, in shares of the peak."""
+    # Playing a code earlier turns its harmonic exactly, so one frame serves all its rotations. A
+    # dwell limit rules that out, since a shifted dwell may be cut by the end of the period.
     turns = math.gcd(ROTATIONS[constellation], timing.slots) if timing.min_dwell_slots == 1 else 1
     orbits = rotated_frames(constellation, problem.group_count, turns)
     symbols = symbol_table(constellation, problem.group_count)[:, orbits[0]]
-    wanted = symbols[problem.groups]
-    codes = dense_codes(cell, timing)
-    mixes = np.column_stack(
-        [(codes == s) @ slot_phasors(timing.slots) for s in range(cell.state_count)]
+    states = np.zeros((orbits.size, problem.element_count, timing.slots), STATE_TYPE)
+    live = live_elements(fields)
+    if live.size == 0:
+        return states
+
+    choices = live.size * orbits.shape[1]
+    spacing = next(spacing for most, spacing in SPACINGS if choices <= most)
+    scaled = fields[:, live] / np.sqrt(problem.noise_w)[:, None, None]
+    with threadpool_limits(1):  # the matrices are small, and threads would only wait on each other
+        palette = _palette(scaled, cell, dense_codes(cell, timing, spacing))
+        link = Downlink(palette.channels.T, symbols[problem.groups], problem.groups)
+        table = palette.codes[_search(link, palette, asked[live] @ symbols)]
+    for turn, frames in enumerate(orbits):
+        states[np.ix_(frames, live)] = np.roll(table, -turn * timing.slots // turns, axis=2)
+    return states
+
+
+def _palette(fields: ComplexArray, cell: Cell, codes: IntArray) -> Palette:
+    phasors = slot_phasors(codes.shape[1])
+    mixes = np.column_stack([(codes == state) @ phasors for state in range(cell.state_count)])
+    # A constant over the states has no harmonic.
+    fields = np.ascontiguousarray((fields - fields.mean(axis=2, keepdims=True)).transpose(1, 0, 2))
+    # Each element's own cell is the best rank-one fit, in phase with the nominal cell.
+    own_cells = np.linalg.svd(fields, full_matrices=False)[2][:, 0]
+    own_cells *= np.exp(-1j * np.angle(own_cells @ cell.transmission.conj()))[:, None]
+    if np.allclose(own_cells, own_cells[0]):
+        own_cells = own_cells[:1]
+    points = own_cells @ mixes.T
+    peaks = np.abs(points).max(axis=1, keepdims=True) + 1e-30
+    channels = np.vecdot(own_cells[:, None], fields) * peaks
+    planar = np.stack([points.real / peaks, points.imag / peaks], axis=1).astype(np.float32)
+    return Palette(codes, mixes, fields, channels, planar)
+
+
+def _search(link: Downlink, palette: Palette, drive: ComplexArray) -> IntArray:
+    """The code (frames x N) of the best of all attempts. It is the same on every run."""
+
+    def rate(chosen: IntArray) -> float:
+        signal, _, unwanted = link.split(palette.received(chosen).T)
+        return rates_of_sinr(signal / unwanted, link.groups).sum_rate
+
+    rounded = []
+    iterations = ITERATIONS if drive.size <= 2**17 else ITERATIONS // 3
+    drive = drive / (np.sqrt(np.mean(np.abs(drive) ** 2)) or 1)
+    for stage in STAGES:
+        drive = relax(link, drive, stage, iterations)
+        start = _rounded(link, palette, drive, stage)
+        rounded.append(_annealed(link, palette, start, temperatures=np.zeros(2)))
+    best = max(rounded, key=rate)
+    sweeps = min(VISITS // best.size, 1000)
+    for heat in HEATS if sweeps else ():
+        cooling = heat * link.group_count / best.size * np.geomspace(1, COOLING, sweeps)
+        best = max(best, _annealed(link, palette, best, np.append(cooling, [0, 0])), key=rate)
+    return best
+
+
+def _rounded(link: Downlink, palette: Palette, drive: ComplexArray, stage: Stage) -> IntArray:
+    """For each frame, the closest of several roundings, each with its order shuffled a little.
+
+    Elements near their peak have the least slack and go first, since codes are sparse there.
+    """
+    point = evaluate(link, drive, stage)
+    elements, frames = drive.shape
+    tries = min(max(ROUNDINGS // drive.size, 1), 128)
+    shuffle = np.random.default_rng(0).lognormal(size=(tries, frames, elements))
+    shuffle[0] = 1
+    slack = shuffle * point.headroom.T**3 * elements / (stage.reward * link.group_count)
+    slack = slack.reshape(-1, elements)
+    scales = np.sqrt(point.error_costs)
+    chosen = np.zeros(slack.shape, np.int64)
+    kernels.round_with_feedback(
+        np.ascontiguousarray(np.tile(point.radiated.T, (tries, 1))),
+        np.argsort(slack, axis=1, kind="stable"),
+        slack,
+        palette.channels * scales,
+        palette.fields * scales[:, None],
+        palette.points,
+        palette.mixes,
+        chosen,
     )
-    fields = fields / np.sqrt(problem.noise_w)[:, None, None]
-    fields = fields - fields.mean(axis=2, keepdims=True)
-    by = np.ascontiguousarray(fields.transpose(1, 0, 2))
-    own = np.linalg.svd(by, full_matrices=False)[2][:, 0]
-    own = own * np.exp(-1j * np.angle(own @ cell.transmission.conj()))[:, None]
-    points = own @ mixes.T
-    radius = np.abs(points).max(axis=1, keepdims=True) + 1e-30
-    points /= radius
-    channels = np.einsum("nks,ns->nk", by, own.conj()) * radius
-    pts = np.ascontiguousarray(np.stack([points.real, points.imag], axis=1), dtype=np.float32)
-    drive = TUNING["d0"] * asked @ symbols
-    level = np.mean(np.abs(channels) ** 2, axis=0)
-    for f, sh in TUNING["stages"]:
-        drive = relax(
-            channels.T,
-            wanted,
-            problem.groups,
-            1 + f * TUNING["floor"] * level,
-            drive,
-            sh,
-            TUNING["its"],
-        )
-    x = saturate(drive)
-    chosen = np.array([np.abs(x[n][:, None] - points[n]).argmin(axis=1) for n in range(len(x))])
-    received = np.ascontiguousarray(predict(fields, codes[chosen.T]).T)
-    y = channels.T @ x
-    g = (y * wanted.conj()).mean(axis=1)
-    unw = 1 + TUNING["floor"] * level + np.mean(np.abs(y - g[:, None] * wanted) ** 2, axis=1)
-    TUNING["bound"] = y
-    scale = np.mean(level / unw) * problem.group_count / wanted.shape[1]
-    temps = np.concatenate(
-        [scale * TUNING["t"] * np.geomspace(1, TUNING["tend"], TUNING["sweeps"]), np.zeros(4)]
-    )
+    chosen = chosen.reshape(tries, frames, elements)
+    errors = (palette.received(chosen) - point.radiated.T @ palette.channels) * scales
+    return np.asarray(chosen[np.linalg.norm(errors, axis=2).argmin(axis=0), np.arange(frames)])
+
+
+def _annealed(
+    link: Downlink, palette: Palette, start: IntArray, temperatures: FloatArray
+) -> IntArray:
+    chosen = start.copy()
+    draws = min(chosen.size * temperatures.size, 65_521)  # a prime, so sweeps do not repeat
     kernels.anneal(
         chosen,
-        received,
-        by,
-        channels,
-        pts,
-        mixes,
-        np.ascontiguousarray(wanted.T),
-        problem.groups,
-        TUNING["sharp"],
-        temps,
-        0,
+        palette.received(chosen),
+        np.ascontiguousarray(link.wanted.T),
+        link.groups,
+        palette.channels,
+        palette.fields,
+        palette.points,
+        palette.mixes,
+        SHARPNESS,
+        temperatures,
+        np.random.default_rng(0).normal(scale=math.sqrt(0.5), size=2 * draws).view(complex),
     )
-    states = np.empty((orbits.size, problem.element_count, timing.slots), codes.dtype)
-    for turn, frames in enumerate(orbits):
-        states[frames] = np.roll(codes[chosen.T], -turn * timing.slots // turns, axis=2)
-    states[:, problem.power_w == 0] = 0
-    return states
+    return chosen

@@ -5,7 +5,15 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.cell import Cell
-from trtc_hw.mapping.codes import STATIC, Codes, leakage_array, predict, rated_codes, state_fields
+from trtc_hw.mapping.codes import (
+    STATIC,
+    Codes,
+    leakage_array,
+    live_elements,
+    predict,
+    rated_codes,
+    state_fields,
+)
 from trtc_hw.mapping.polygons import largest_sum
 from trtc_hw.problem import Problem
 
@@ -31,7 +39,7 @@ def map_static(
     fields = state_fields(problem, cell, 1, responses)
     leaked = leakage_array(problem, leakage)
     noise = np.sqrt(problem.noise_w)
-    live = np.flatnonzero(np.any(fields != fields[:, :, :1], axis=(0, 2)))
+    live = live_elements(fields)
     states = np.zeros((problem.group_count, problem.element_count, 1), int)
     resting = (leaked + fields[:, :, 0].sum(axis=1)) / noise
     changes = (fields - fields[:, :, :1])[:, live] / noise[:, None, None]
