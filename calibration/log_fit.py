@@ -16,6 +16,7 @@ from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_STATES, check_limit
 
 MAX_LOG_UNKNOWNS = 8192
+MAX_LOG_ENTRIES = 2**27
 _HELD_OUT_SHARE = 0.2
 _MAX_HELD_OUT = 200
 _ENOUGH_HELD_OUT = 6
@@ -53,6 +54,7 @@ def fit_log(
     tiles = pattern_groups(states.T)
     design = Design(states[:, np.unique(tiles, return_index=True)[1]], state_count)
     check_limit("unknown responses", design.unknowns, MAX_LOG_UNKNOWNS)
+    check_limit("patterns times unknown responses", design.rows * design.unknowns, MAX_LOG_ENTRIES)
     groups = pattern_groups(design.patterns)
     distinct = design.of_rows(np.unique(groups, return_index=True)[1])
     needed = _patterns_needed(distinct, power_only)

@@ -17,6 +17,8 @@ from trtc_hw.calibration.retrieval import Retrieval
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 
+_LEAST_CONTRAST = 2.0  # the variance of the amplitudes, over what the fit leaves of it
+
 
 def fit_power(
     plan: ProbePlan,
@@ -82,11 +84,16 @@ def fit_amplitudes(
     scatter = scatter_of(values - np.abs(fitted), groups, 2 * design.unknowns - 1, steadied.terms)
     share, share_std = _settling(values, fitted, timeline, 2 * design.unknowns)
     leakage_variance, response_variance = map(np.array, zip(*variances, strict=True))
+    responses = design.responses(coefficients)
+    response_std = scatter.total_std[:, None, None] * np.sqrt(response_variance)
+    # Pure noise has an amplitude too, and the fit would give it responses that look significant.
+    is_noise = values.var(axis=0) < _LEAST_CONTRAST * scatter.total_std**2
+    response_std[is_noise] = np.maximum(response_std, np.abs(responses))[is_noise]
     calibration = Calibration(
-        responses=design.responses(coefficients),
+        responses=responses,
         leakage=coefficients[0],
         tiles=tiles,
-        response_std=scatter.total_std[:, None, None] * np.sqrt(response_variance),
+        response_std=response_std,
         leakage_std=scatter.total_std * np.sqrt(leakage_variance),
         noise_std=np.sqrt(2) * scatter.noise_std,  # An amplitude shows half of the noise's power.
         holdout_rms_db=rms_db,
