@@ -72,7 +72,7 @@ def is_cell_header(names: list[str]) -> bool:
 
 def _is_header(names: list[str]) -> bool:
     has_value = any(unit_of(name) or words(name) in _VALUE_NAMES for name in names)
-    return len(names) > 1 and has_value and (is_cell_header(names) or all(map(unit_of, names)))
+    return has_value and (is_cell_header(names) or all(map(unit_of, names)))
 
 
 def _is_bias(name: str) -> bool:

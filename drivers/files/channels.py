@@ -1,5 +1,6 @@
 """Channel matrices that a user has already: a row for each user, a column for each element."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,14 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, complex_array
 from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_matrix
-from trtc_hw.drivers.files.columns import holds_complex, is_frequency, read_signals, unit_of, words
+from trtc_hw.drivers.files.columns import (
+    Signal,
+    holds_complex,
+    is_frequency,
+    read_signals,
+    unit_of,
+    words,
+)
 from trtc_hw.drivers.files.numerals import is_imaginary, is_number
 from trtc_hw.drivers.files.sweep import Sweep, parameter_name, working_frequency_hz
 from trtc_hw.drivers.files.sweep_files import read_sweep
@@ -19,6 +27,7 @@ from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 
 _ROW_LABELS = {"user", "users", "name", "index", "row", "id", "rx", "receiver", "group"}
+_ROW_LABELS |= {"label", "note", "notes", "remark", "remarks", "comment", "comments"}
 _ELEMENT_LABELS = (["element"], ["elements"], ["cell"])
 
 
@@ -94,8 +103,7 @@ def _from_sweep(
 
 def _from_table(table: Table) -> ComplexArray:
     names = [words(name) for name in table.names]
-    labels = [column for column in range(min(len(names), 3)) if _is_label(table, column)]
-    columns = [column for column in range(len(names)) if column not in labels]
+    columns = [column for column in range(len(names)) if not _is_label(table, column)]
     check_limit("columns", len(columns), 2 * MAX_ELEMENTS)
     has_units = any(unit_of(table.names[column]) for column in columns)
     for column in columns:
@@ -106,7 +114,10 @@ def _from_table(table: Table) -> ComplexArray:
                 table.header_line,
                 f"column {quoted(name)} is no part of a matrix with a row for each user",
             )
-    signals = read_signals(table, columns)
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if row[0].lower().rstrip(":") in ("total", "sum", "mean", "average"):
+            raise LineError(line, f"the row {quoted(row[0])} is a summary, not a user; delete it")
+    signals = _in_named_order(read_signals(table, columns))
     if not has_units:
         _check_unambiguous(table, columns)
     for signal in signals:
@@ -121,15 +132,28 @@ def _from_table(table: Table) -> ComplexArray:
     return matrix
 
 
+def _in_named_order(signals: list[Signal]) -> list[Signal]:
+    """Numbered columns go by their numbers, since sorting by name gives e0, e1, e10, e2."""
+    numbered = [re.fullmatch(r"(\D*)(\d{1,9})", signal.label.lower()) for signal in signals]
+    numbers = [int(match[2]) for match in numbered if match]
+    if len(numbers) < len(signals) or len({match[1] for match in numbered if match}) > 1:
+        return signals
+    return [signals[index] for index in np.argsort(numbers, kind="stable")]
+
+
 def _is_label(table: Table, column: int) -> bool:
-    """Whether a column names or numbers the rows."""
+    """Whether a column names the rows, numbers them or remarks on them."""
     name = words(table.names[column])
-    if (len(name) == 1 and name[0] in _ROW_LABELS) or (column == 0 and name in _ELEMENT_LABELS):
+    if len(name) == 1 and name[0] in _ROW_LABELS:
         return True
-    if column == 0 and not name and any(table.names):  # the index that pandas writes
-        return True
+    if column == 0 and (name in _ELEMENT_LABELS or (not name and any(table.names))):
+        return True  # pandas leaves its index unnamed
     cells = table.cells(column)
-    return column == 0 and all(cell[:1].isalpha() and not is_number(cell) for cell in cells)
+    return column == 0 and all(_is_name(cell) for cell in cells)
+
+
+def _is_name(cell: str) -> bool:
+    return cell[:1].isalpha() and not is_number(cell) and cell.lower() not in ("n/a", "na", "none")
 
 
 def _check_unambiguous(table: Table, columns: list[int]) -> None:

@@ -46,6 +46,7 @@ class Signal:
     values: ComplexArray  # magnitudes, where there is no phase
     has_phase: bool
     columns: tuple[int, ...]
+    in_watts: bool = False  # the square of `values` is a power, not a ratio
 
 
 def words(name: str) -> list[str]:
@@ -137,7 +138,8 @@ def _signal(table: Table, label: str, units: dict[str | None, int]) -> Signal:
             label, table.reals(units["re"]) + 1j * table.reals(units["im"]), True, columns
         )
     phase = next((unit for unit in _PHASES if unit in units), None)
-    size = next((unit for unit in units if unit not in (*_PHASES, "re", "im")), None)
+    sizes = [unit for unit in units if unit not in (*_PHASES, "re", "im")]
+    size = sizes[0] if sizes else None
     if size is None or "re" in units or "im" in units:
         partner = (
             "imaginary part" if "re" in units else "real part" if "im" in units else "magnitude"
@@ -145,8 +147,25 @@ def _signal(table: Table, label: str, units: dict[str | None, int]) -> Signal:
         name = table.names[units.get("re", units.get("im", columns[0]))]
         raise LineError(table.header_line, f"column {quoted(name)} has no {partner} beside it")
     magnitude = _magnitude(table, units[size], size)
+    for other in filter(None, sizes[1:]):
+        if not np.allclose(_magnitude(table, units[other], other), magnitude, rtol=0.02, atol=0):
+            pair = " and ".join(quoted(table.names[units[unit]]) for unit in (size, other))
+            raise LineError(table.header_line, f"columns {pair} disagree; keep only the reading")
+    if phase and size not in ("db", "mag") and "angle" in words(table.names[units[phase]]):
+        raise LineError(
+            table.header_line,
+            f"column {quoted(table.names[units[phase]])} may be a phase or a direction; "
+            "name it phase_deg or azimuth_deg",
+        )
+    in_watts = size not in ("db", "mag")
     if phase is None:
-        return Signal(label, magnitude + 0j, False, columns)
+        return Signal(label, magnitude + 0j, False, columns, in_watts)
+    if in_watts:
+        raise LineError(
+            table.header_line,
+            f"column {quoted(table.names[units[size]])} is a power, but a phase goes with a ratio; "
+            "give the level in dB relative to the source, and end the name with _db",
+        )
     return Signal(
         label, from_polar(magnitude, _phase_deg(table, units[phase], phase)), True, columns
     )

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_npz
 from trtc_hw.drivers.files.cells import is_cell_header, read_cell_table
 from trtc_hw.drivers.files.channels import read_channels
-from trtc_hw.drivers.files.pattern_log import declared_states, is_log_header, read_pattern_log
+from trtc_hw.drivers.files.pattern_log import declared_states, find_log_header, read_pattern_log
 from trtc_hw.drivers.files.patterns import format_patterns
 from trtc_hw.drivers.files.settings import read_toml
 from trtc_hw.drivers.files.sweep_files import read_sweep
-from trtc_hw.drivers.files.table import find_header, numbered_lines, table_below
+from trtc_hw.drivers.files.table import find_header, header_names, numbered_lines
 from trtc_hw.drivers.files.text import read_text, reading
 from trtc_hw.drivers.files.touchstone import is_touchstone
 from trtc_hw.drivers.files.vna_csv import is_vna_csv
@@ -49,19 +49,20 @@ def describe_file(
             settings = json.loads(json.dumps(read_toml(file), default=str))
             return {"kind": "settings", "settings": settings}
         lines = numbered_lines(text)
-        log_header = find_header(lines, lambda names: is_log_header(names) and not _is_cell(names))
-        if log_header:
-            names = table_below(lines[: log_header[0] + 50], log_header, None).names
+        log_header = find_log_header(lines)
+        names = header_names(lines, log_header) if log_header else []
+        if names and not _is_cell_with_codes(names):
             states = states or declared_states(names) or 2
             return _log(file, elements, states, frequency_hz, parameters)
-        if find_header(lines, _is_cell):
+        if find_header(lines, is_cell_header):
             return _cell(file)
         return _sweep(file) if is_vna_csv(lines) else _channels(file, variable)
 
 
-def _is_cell(names: list[str]) -> bool:
+def _is_cell_with_codes(names: list[str]) -> bool:
+    """A cell table's column of bias bits can have the name of a log's column of patterns."""
     lowered = {name.lower() for name in names}
-    return is_cell_header(names) and ("state" in lowered or not is_log_header(names))
+    return "state" in lowered and "pattern" not in lowered
 
 
 def _parts(values: NDArray[Any]) -> dict[str, Any]:
@@ -120,6 +121,7 @@ def _log(
         "states": states,
         "users": list(log.users),
         "power_only": log.power_only,
+        "in_watts": log.in_watts,
         "frequency_hz": log.frequency_hz,
         "patterns": format_patterns(log.patterns, states),
         "readings": {"power": log.readings.tolist()} if log.power_only else _parts(log.readings),

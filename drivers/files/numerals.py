@@ -50,9 +50,9 @@ def is_imaginary(text: str) -> bool:
 
 def _number(text: str) -> complex | None:
     plain = text.strip().lower().removeprefix("'")
+    if plain.startswith("(") and "i" not in plain and "j" not in plain:
+        return None  # (1.5) is negative in a spreadsheet, and (1,2) may be a pair of parts
     if "," in plain or not plain.isascii():
-        if plain.startswith("(") and "," in plain and not plain.endswith(("i)", "j)")):
-            return None  # (1,2) may be a real and an imaginary part
         plain = plain.translate(_PLAIN)
     if "_" in plain:  # Python alone reads 1_0 as ten
         return None

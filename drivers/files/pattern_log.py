@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
 from trtc_hw.drivers.files.columns import (
+    Signal,
     holds_complex,
     is_frequency,
     read_frequencies_hz,
@@ -20,8 +21,22 @@ from trtc_hw.drivers.files.columns import (
 from trtc_hw.drivers.files.patterns import bits_per_element, format_patterns, parse_patterns
 from trtc_hw.drivers.files.sweep import SAME_FREQUENCY, frequency_text, working_frequency_hz
 from trtc_hw.drivers.files.sweep_files import read_traces
-from trtc_hw.drivers.files.table import Table, find_header, numbered_lines, open_line, table_below
-from trtc_hw.drivers.files.text import LineError, on_line, quoted, read_text, reading
+from trtc_hw.drivers.files.table import (
+    Line,
+    Table,
+    find_header,
+    numbered_lines,
+    open_line,
+    table_below,
+)
+from trtc_hw.drivers.files.text import (
+    LineError,
+    check_readable,
+    on_line,
+    quoted,
+    read_text,
+    reading,
+)
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_USERS, check_limit
@@ -31,6 +46,7 @@ _PATTERN_WORDS = ("pattern", "hex", "bits", "codeword", "code", "config", "confi
 _PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary", "ris", "surface"}
 # Columns with these words record the set-up, though they have a unit.
 _SETTINGS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std", "azimuth"}
+_READING_WORDS = {"reading", "value", "s21", "file", "filename", "touchstone"}
 _SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv)", re.IGNORECASE)
 
 
@@ -38,8 +54,8 @@ _SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv)", re.IGNORECASE)
 class PatternLog:
     """`patterns` (M x N) are states, and `readings` (M x K) have a column for each of `users`.
 
-    Readings are complex. If `power_only`, they are linear powers instead: watts, or a ratio
-    where the log is in dB.
+    Readings are complex ratios. If `power_only`, they are linear powers instead: watts if
+    `in_watts` (the log is in dBm, W or the like), and else ratios to the source's power.
     """
 
     patterns: IntArray
@@ -47,13 +63,7 @@ class PatternLog:
     power_only: bool
     users: tuple[str, ...]
     frequency_hz: float | None
-
-
-@dataclass(frozen=True)
-class _Readings:
-    user: str
-    values: ComplexArray
-    has_phase: bool
+    in_watts: bool
 
 
 def read_pattern_log(
@@ -71,7 +81,7 @@ def read_pattern_log(
     with reading(path) as file:
         text = read_text(file)
         lines = numbered_lines(text)
-        header = find_header(lines, is_log_header)
+        header = find_log_header(lines)
         if header is None:
             raise LineError(
                 lines[0][0] if lines else 1,
@@ -84,16 +94,13 @@ def read_pattern_log(
         if not found:
             found, frequency_hz = _from_files(table, file.parent, parameters, frequency_hz)
         check_limit("users", len(found), MAX_USERS)
-        users = tuple(one.user or f"user {k}" for k, one in enumerate(found))
-        phaseless = [user for user, one in zip(users, found, strict=True) if not one.has_phase]
-        if 0 < len(phaseless) < len(found):
-            raise LineError(
-                table.header_line,
-                f"{quoted(phaseless[0])} has no phase, unlike others; use a log for each kind",
-            )
+        users = tuple(one.label or f"user {k}" for k, one in enumerate(found))
+        check_readable("".join(users), table.header_line)
+        _check_one_kind(found, users, table.header_line)
+        power_only = not found[0].has_phase
         values = np.stack([one.values for one in found], axis=1)
-        readings = np.abs(values) ** 2 if phaseless else values
-        return PatternLog(patterns, readings, bool(phaseless), users, frequency_hz)
+        readings = np.abs(values) ** 2 if power_only else values
+        return PatternLog(patterns, readings, power_only, users, frequency_hz, found[0].in_watts)
 
 
 def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2) -> None:
@@ -107,8 +114,18 @@ def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2)
     write_atomically(Path(path), csv_text([header, *rows]))
 
 
-def is_log_header(names: list[str]) -> bool:
+def find_log_header(lines: list[Line]) -> tuple[int, str] | None:
+    # A note such as "pattern,Hadamard" may come before the header.
+    return find_header(lines, _names_readings, _names_patterns)
+
+
+def _names_patterns(names: list[str]) -> bool:
     return sum(map(bool, names)) > 1 and _pattern_column(names) is not None
+
+
+def _names_readings(names: list[str]) -> bool:
+    has_readings = any(unit_of(name) or _READING_WORDS & set(words(name)) for name in names)
+    return has_readings and _names_patterns(names)
 
 
 def declared_states(names: list[str]) -> int | None:
@@ -154,7 +171,17 @@ def _at_frequency(table: Table, chosen_hz: float | None) -> tuple[Table, float |
     return replace(table, rows=rows, lines=lines), chosen_hz
 
 
-def _from_columns(table: Table) -> list[_Readings]:
+def _check_one_kind(signals: list[Signal], users: tuple[str, ...], line: int) -> None:
+    for fault, has_it in (
+        ("has no phase", [not signal.has_phase for signal in signals]),
+        ("is a power and not a ratio", [signal.in_watts for signal in signals]),
+    ):
+        if any(has_it) and not all(has_it):
+            user = quoted(users[has_it.index(True)])
+            raise LineError(line, f"{user} {fault}, unlike others; use a log for each kind")
+
+
+def _from_columns(table: Table) -> list[Signal]:
     columns = []
     for column, name in enumerate(table.names):
         cells = set(table.cells(column))
@@ -167,12 +194,12 @@ def _from_columns(table: Table) -> list[_Readings]:
         is_reading = cells != {""} and not _SETTINGS & set(words(name))
         if is_reading and (unit_of(name) or holds_complex(table, column)):
             columns.append(column)
-    return [_Readings(s.label, s.values, s.has_phase) for s in read_signals(table, columns)]
+    return read_signals(table, columns)
 
 
 def _from_files(
     table: Table, folder: Path, parameters: Sequence[str], frequency_hz: float | None
-) -> tuple[list[_Readings], float | None]:
+) -> tuple[list[Signal], float | None]:
     columns = [
         c for c in range(len(table.names)) if any(map(_SWEEP_FILE.fullmatch, table.cells(c)))
     ]
@@ -199,7 +226,7 @@ def _from_files(
             parameters, np.array(values).T, kinds[0], strict=True
         ):
             user = parameter if len(columns) == 1 else f"{table.names[column]} {parameter}"
-            found.append(_Readings(user, trace, has_phase))
+            found.append(Signal(user, trace, has_phase, (column,)))
     return found, frequency_hz
 
 

@@ -46,6 +46,8 @@ def parse_patterns(
     digit_bits, prefix = _notation(texts, bit_count, is_hex)
     digits = [text.removeprefix(prefix) for text in texts]
     for cell, line, text in zip(cells, lines, digits, strict=True):
+        if not cell:
+            raise LineError(line, "the pattern is missing")
         if _SPREADSHEET_NUMBER.fullmatch(text):
             raise LineError(line, f"{quoted(cell)} is not a pattern: {_SPREADSHEET_ADVICE}")
         if not re.fullmatch("[0-9a-f]+" if digit_bits == 4 else "[01]+", text):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trtc_hw.drivers.files.table import numbered_lines
-from trtc_hw.drivers.files.text import LineError, quoted, read_text, reading
+from trtc_hw.drivers.files.text import LineError, check_readable, quoted, read_text, reading
 from trtc_hw.errors import InputError
 
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|#.*""")
@@ -34,6 +34,8 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     """The tables of a TOML file. Keys keep their case."""
     with reading(path):
         text = "\n".join(map(_with_plain_blanks, read_text(path).split("\n")))
+        for number, line in numbered_lines(text):
+            check_readable(_without_comment(line), number)
         try:
             settings = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
@@ -53,6 +55,10 @@ def _with_plain_blanks(line: str) -> str:
     return re.sub(f"({_STRING_OR_COMMENT.pattern})|\xa0", lambda match: match[1] or " ", line)
 
 
+def _without_comment(line: str) -> str:
+    return _STRING_OR_COMMENT.sub(lambda match: "" if match[0][0] == "#" else match[0], line)
+
+
 def _explained(message: str, text: str) -> LineError:
     cause, _, place = message.rpartition(" (at ")
     found = re.match(r"line (\d+)", place)
@@ -60,7 +66,7 @@ def _explained(message: str, text: str) -> LineError:
     line = text.split("\n")[number - 1].strip()
     if cause.startswith("Cannot"):  # overwrite a value, or declare a table twice
         return LineError(number, f"{quoted(line)} repeats a key or a section")
-    code = _STRING_OR_COMMENT.sub(lambda match: "" if match[0][0] == "#" else match[0], line)
+    code = _without_comment(line)
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, code)), None)
     hint = hint or (cause[0].lower() + cause[1:] if found else "the file is cut short")
     return LineError(number, f"cannot read {quoted(line)}: {hint}")

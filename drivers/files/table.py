@@ -26,6 +26,9 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT_MARKS = "#!%"
 _HEADER_SEARCH_LINES = 500
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|NUM!|REF!|VALUE!|NAME\?|DIV/0!|##)")
+_FILLING = ' \t\xa0,;"'
+_UNIT_CELL = re.compile(r"[(\[][^\d]*[)\]]|[kmg]?hz|dbm?|m?w|deg|rad|\u00b0|-?", re.IGNORECASE)
+_MEANT_AS_NUMBER = re.compile(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+[e+-].*[ij])|n/a$|#")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -78,47 +81,62 @@ class Table:
 
 
 def numbered_lines(text: str) -> list[Line]:
-    """The lines that hold more than separators."""
-    lines = enumerate(text.split("\n"), start=1)
-    return [(number, line) for number, line in lines if line.strip(' \t\xa0,;"')]
+    """The lines that hold more than separators. A quoted cell may run on over a few lines."""
+    lines = text.split("\n")
+    for index, line in enumerate(lines if '"' in text else ()):
+        if _has_open_quote(line) and not _is_comment(line):
+            following = range(index + 1, min(index + 20, len(lines)))
+            end = next((other for other in following if lines[other].count('"') % 2), index)
+            lines[index : end + 1] = [" ".join(lines[index : end + 1])] + [""] * (end - index)
+    return [(index + 1, line) for index, line in enumerate(lines) if line.strip(_FILLING)]
 
 
 def open_line(text: str) -> int | None:
-    """The number of the last line if no line break ends it, as when a file is cut short."""
-    return None if text.endswith("\n") else text.count("\n") + 1
+    """The number of the last line if nothing ends its last value, as when a file is cut short."""
+    return None if text[-1].isspace() else text.count("\n") + 1
 
 
-def find_header(
-    lines: list[Line], is_header: Callable[[list[str]], bool]
-) -> tuple[int, str] | None:
-    """The index in `lines` of the first header, and the separator that it uses."""
-    for index, (_, text) in enumerate(islice(lines, _HEADER_SEARCH_LINES)):
-        for separator in _SEPARATORS:
-            names = _names(text, separator)
-            # With blanks as separators, a title or a comment can pass for a header.
-            if is_header(names) and _heads_rows(lines, index, separator, names):
-                return index, separator
+def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple[int, str] | None:
+    """The index in `lines` of the header, and its separator. Each of `tests` is tried in turn."""
+    for is_header in tests:
+        for index, (_, text) in enumerate(islice(lines, _HEADER_SEARCH_LINES)):
+            for separator in _SEPARATORS:
+                names = _names(text, separator)
+                if len(names) < 2 or (is_number(names[1]) and not names[1].isalpha()):
+                    continue
+                if is_header(names) and _heads_rows(lines, index, separator, names):
+                    return index, separator
     return None
 
 
 def _heads_rows(lines: list[Line], index: int, separator: str, names: list[str]) -> bool:
+    """Whether the next row fits, which tells a header from a title or comment in like words."""
     below = next(_without_comments(lines[index + 1 : index + _HEADER_SEARCH_LINES]), None)
     if below is None:
         return True
     cells = _split(below[1], separator)
+    if (separator == " " or _is_comment(lines[index][1])) and not re.search(r"\d", below[1]):
+        return False
     if _is_comment(lines[index][1]) and not any(map(is_number, cells)):
         return False
-    if separator == " " or len(names) == 1:
-        return len(cells) == len(names) and not re.search("[;|]|[^\\d],|,[^\\d]", below[1])
+    if separator == " ":
+        return len(cells) == len(names) and not re.search(r"[;|]|\D,|,\D", below[1])
     return len(cells) > 1 or not any(other in below[1].strip() for other in _SEPARATORS[:3])
+
+
+def header_names(lines: list[Line], header: tuple[int, str]) -> list[str]:
+    index, separator = header
+    return _trimmed(_names(lines[index][1], separator))
 
 
 def table_below(lines: list[Line], header: tuple[int, str], last_open: int | None) -> Table:
     """The table under a header from `find_header`. `last_open` is from `open_line`."""
     index, separator = header
-    line, text = lines[index]
-    names = _trimmed(_names(text, separator))
-    return _table(names, line, lines[index + 1 :], separator, last_open)
+    names, below = header_names(lines, header), lines[index + 1 :]
+    if below and _is_units(units := _split(below[0][1], separator)):
+        named = zip(names, units + [""] * len(names), strict=False)
+        names, below = [f"{name} {unit}".strip() for name, unit in named], below[1:]
+    return _table(names, lines[index][0], below, separator, last_open)
 
 
 def table_of_numbers(text: str) -> Table:
@@ -126,7 +144,7 @@ def table_of_numbers(text: str) -> Table:
     lines = numbered_lines(text)
     content = list(_without_comments(lines))
     sample = [line for _, line in content[-5:]]
-    separator = max(_SEPARATORS, key=lambda choice: _share_of_numbers(sample, choice))
+    separator = max(_SEPARATORS, key=lambda choice: _fit(sample, choice))
     first = next((line for line in content if _is_data(_split(line[1], separator))), None)
     if first is None:
         raise LineError(lines[-1][0] if lines else 1, "the file has no rows of numbers")
@@ -134,10 +152,13 @@ def table_of_numbers(text: str) -> Table:
     cells = _trimmed(_split(first[1], separator))
     if _counts_columns(cells) and first != content[-1]:
         return table_below(lines, (start, separator), open_line(text))
-    if start:
-        names = _trimmed(_names(lines[start - 1][1], separator))
-        if len(names) == len(cells):
-            return table_below(lines, (start - 1, separator), open_line(text))
+    above = start - 1
+    if above > 0 and _is_units(_split(lines[above][1], separator)):
+        above -= 1
+    if above >= 0:
+        width = len(header_names(lines, (above, separator)))
+        if len(cells) <= width <= len(_split(first[1], separator)):
+            return table_below(lines, (above, separator), open_line(text))
     return _table([""] * len(cells), first[0], lines[start:], separator, open_line(text))
 
 
@@ -149,21 +170,30 @@ def counts_up(cells: list[str]) -> bool:
 def _counts_columns(cells: list[str]) -> bool:
     """Whether this row is the header that pandas gives to unnamed columns."""
     numbers = cells if is_number(cells[0]) else cells[1:]
-    return len(numbers) > 1 and counts_up(numbers)
+    return len(numbers) > 1 and counts_up(numbers) and cells[0] != "1"
 
 
-def _share_of_numbers(sample: list[str], separator: str) -> float:
+def _fit(sample: list[str], separator: str) -> tuple[float, int]:
+    """The share of cells that are numbers, then their count: 1,0 alone is two numbers."""
     cells = [cell for line in sample for cell in _split(line, separator)[:50] if cell]
-    return sum(map(is_number, cells)) / max(len(cells), 1)
+    return sum(map(is_number, cells)) / max(len(cells), 1), len(cells)
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Lenient, so that a first row with a bad cell is refused rather than taken for a title."""
-    filled = [cell for cell in cells if cell]
+    """Lenient, so that a first row with bad cells is refused rather than taken for a title."""
+    filled = [cell.lower() for cell in cells if cell]
     numbers = [cell for cell in filled if is_number(cell) and not cell.isalpha()]
     if any(map(is_imaginary, numbers)) or 2 * len(numbers) > len(filled):
         return True
-    return all(re.match(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+[e+-].*[ij])", c.lower()) for c in filled)
+    return 2 * sum(bool(_MEANT_AS_NUMBER.match(cell)) for cell in filled) > len(filled)
+
+
+def _is_units(cells: list[str]) -> bool:
+    return any(cells) and all(_UNIT_CELL.fullmatch(cell) for cell in cells)
+
+
+def _has_open_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1 and text[: text.rindex('"')][-1:] in ",;\t"
 
 
 def _table(
@@ -224,7 +254,7 @@ def _split(text: str, separator: str, *, strict: bool = False) -> list[str]:
         text = " ".join(re.sub(r"(?<=\d) ([+-]) (?=[\d.])", r"\1", text).split())  # 1 + 2i
     if '"' not in text:
         return [cell.strip() for cell in text.split(separator)]
-    if strict and text.count('"') % 2 and re.search(rf'(^|{re.escape(separator)})"[^"]*$', text):
+    if strict and _has_open_quote(text):
         raise InputError("a quotation mark is not closed: the row is cut short")
     try:
         cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))

@@ -28,6 +28,9 @@ _NOT_TEXT = {
     b"MATLAB 5.0 MAT": "a MATLAB file",
     **{bytes([0x80, protocol]): "a Python pickle, which is never loaded" for protocol in range(6)},
 }
+_UNREADABLE = "\ufffd"
+# Western text seldom has three other letters in a row; Cyrillic or Chinese read as Western does.
+_WESTERN_RUNS = set("äöüßÄÖÜéèàç°±µ€\xa0\u2013\u2014\u201c\u201d\u201e")
 
 
 class LineError(InputError):
@@ -110,11 +113,29 @@ def _decode(content: bytes) -> str:
         except UnicodeDecodeError as error:
             line = content[: error.start].decode(encoding, "replace").count("\n") + 1
             raise LineError(line, f"the {encoding.upper()} text is cut short or damaged") from None
+    with suppress(UnicodeDecodeError):
+        return content.decode()
     # A code page is not marked. This computer's own is the best guess, then the Western one.
-    for encoding in ("utf-8", locale.getencoding(), "cp1252"):
+    if codecs.lookup(locale.getencoding()).name not in ("utf-8", "ascii", "cp1252"):
         with suppress(UnicodeDecodeError):
-            return content.decode(encoding)
-    return content.decode("latin-1")
+            return content.decode(locale.getencoding())
+    return "".join(map(_decode_western, content.splitlines(keepends=True)))
+
+
+def _decode_western(line: bytes) -> str:
+    """A line in Windows-1252, or with U+FFFD for its letters if that gives nonsense."""
+    with suppress(UnicodeDecodeError):
+        return line.decode()  # two editors can leave two encodings in one file
+    has_utf8 = re.search(rb"\xc3[\x80-\xbf]", line)
+    text = line.decode("cp1252", "replace")
+    is_foreign = any(set(run) - _WESTERN_RUNS for run in re.findall(r"[^\0-\x7f]{3,}", text))
+    return line.decode("ascii", "replace") if has_utf8 or is_foreign else text
+
+
+def check_readable(text: str, line: int) -> None:
+    """Refuse text that is kept, such as a name, if its letters could not be decoded."""
+    if _UNREADABLE in text:
+        raise LineError(line, "this text is in an unknown code page; save the file as UTF-8")
 
 
 def _wide_or_marked_encoding(content: bytes) -> str | None:

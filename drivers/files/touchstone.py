@@ -36,7 +36,8 @@ MAX_PORTS = 1024
 def is_touchstone(path: Path, text: str) -> bool:
     if _SUFFIX.fullmatch(path.suffix) or path.suffix.lower() in (".ts", ".snp"):
         return True
-    return any(map(is_option_line, re.findall(r"(?m)^[ \t]*#.*\w.*$", text[:100_000])))
+    # A comment such as "# Hz, dB" in a table would be a valid option line, so ask for an S too.
+    return any(map(is_option_line, re.findall(r"(?mi)^[ \t]*#.*\b[syzgh]\b.*$", text[:100_000])))
 
 
 def parse_touchstone(path: Path, text: str) -> Sweep:

@@ -30,13 +30,13 @@ from trtc_hw.drivers.files.table import (
 )
 from trtc_hw.drivers.files.text import LineError
 
-_MARKER = re.compile(r'[\s,;"]*(begin|end)\b', re.IGNORECASE)
+_MARKER = re.compile(r'[\s,;"]*(begin(?=( \w+)?[\s,;"]*$)|end(?=[\s,;"]*$))', re.IGNORECASE)
 _EXPECTED = "a header such as Freq(Hz),S21(DB),S21(DEG) or Freq(Hz),S21(REAL),S21(IMAG)"
 
 
 def is_vna_csv(lines: list[Line]) -> bool:
     has_blocks = any(_MARKER.match(text) for _, text in lines[:500])
-    return has_blocks or find_header(lines, _is_header) is not None
+    return has_blocks or find_header(lines, _names_traces) is not None
 
 
 def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
@@ -46,7 +46,7 @@ def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
     phaseless = set()
     in_db = False
     for block in _blocks(numbered_lines(text)):
-        header = find_header(block, _is_header)
+        header = find_header(block, _names_traces, _names_frequency)
         if header is None:
             raise LineError(
                 block[0][0] if block else 1,
@@ -64,6 +64,8 @@ def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
             name = _parameter(table.names[signal.columns[0]])
             if name in traces or name is None:
                 raise LineError(table.header_line, f"{name} comes twice; export one trace of it")
+            if signal.in_watts:
+                raise LineError(table.header_line, f"{name} is a ratio; export it in dB")
             traces[name] = signal.values
             if not signal.has_phase:
                 phaseless.add(name)
@@ -71,8 +73,14 @@ def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
     return Sweep(frequency_hz, measured(traces, in_db=in_db)), phaseless
 
 
-def _is_header(names: list[str]) -> bool:
-    return len(names) > 1 and any(map(is_frequency, names[:2]))
+def _names_frequency(names: list[str]) -> bool:
+    return any(map(is_frequency, names))
+
+
+def _names_traces(names: list[str]) -> bool:
+    # An ENA writes "Formatted Data", and leaves unsaid what was measured and in which format.
+    has_traces = any(PARAMETER.search(name) or "formatted" in name.lower() for name in names)
+    return has_traces and _names_frequency(names)
 
 
 def _parameter(name: str) -> str | None:
