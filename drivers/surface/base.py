@@ -90,6 +90,9 @@ class Connection:
             f"{patience.timeout_s:g} s: {hint}"
         )
 
+    def static_only(self, action: str) -> InputError:
+        return InputError(f"the {self.link.name} holds static patterns only and cannot {action}")
+
     def restarted(self, command: str) -> DeviceError:
         return DeviceError(
             f"the {self.link.name} restarted before {command} was done: it has lost its pattern, "
@@ -120,18 +123,13 @@ class StaticSurface(ABC):
         self._latch(self._connection.pattern_bits(states), urgent=False)
 
     def upload(self, table: IntArray) -> None:
-        raise self._static_only("store a table")
+        raise self._connection.static_only("store a table")
 
     def play(self, sequence: Sequence[int], slot_s: float, periods_per_symbol: int = 1) -> None:
-        raise self._static_only("play a table")
+        raise self._connection.static_only("play a table")
 
     def make_safe(self) -> None:
         self._latch(self._connection.safe_bits, urgent=True)
 
     def close(self) -> None:
         self._connection.link.close()
-
-    def _static_only(self, action: str) -> InputError:
-        return InputError(
-            f"the {self._connection.link.name} holds static patterns only and cannot {action}"
-        )

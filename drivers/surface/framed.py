@@ -31,6 +31,7 @@ _MAX_PERIODS = 0xFFFF
 class _Limits:
     """The reply to HELLO."""
 
+    identity: str
     max_payload: int
     min_lines: int
     max_lines: int
@@ -40,7 +41,6 @@ class _Limits:
     max_sequence: int
     tick_hz: int
     longest_slot_ticks: int
-    identity: str
 
 
 class FramedSurface:
@@ -73,6 +73,8 @@ class FramedSurface:
         self._command(Command.HOLD, pack(self._connection.pattern_bits(states)))
 
     def upload(self, table: IntArray) -> None:
+        if not self.capabilities.time_modulation:
+            raise self._connection.static_only("store a table")
         states = int_array("the table", table, ndim=3)
         frame_count, _, slot_count = states.shape
         can = self.capabilities
@@ -93,6 +95,8 @@ class FramedSurface:
                 )
 
     def play(self, sequence: Sequence[int], slot_s: float, periods_per_symbol: int = 1) -> None:
+        if not self.capabilities.time_modulation:
+            raise self._connection.static_only("play a table")
         symbols = int_array("the sequence", sequence, ndim=1)
         self._check_count("symbols in a sequence", symbols.size, self._limits.max_sequence)
         self._check_count("periods per symbol", periods_per_symbol, _MAX_PERIODS)
@@ -150,7 +154,7 @@ class FramedSurface:
         reply = self._exchange(Command.HELLO, b"", patience)
         *numbers, identity_bytes = self._unpack(Command.HELLO, _HELLO_REPLY, reply)
         identity = reply[_HELLO_REPLY.size :][:identity_bytes].decode("ascii", "replace")
-        limits = _Limits(*numbers, identity)  # type: ignore[call-arg, arg-type]
+        limits = _Limits(identity, *numbers)
         if limits.max_payload < _SMALLEST_PAYLOAD or not limits.tick_hz:
             raise DeviceError(f"the {self._name} answered HELLO with impossible limits: {limits}")
         lines = self._connection.wiring.line_count

@@ -92,13 +92,15 @@ class LineSurface(StaticSurface):
         connection.wait_out_bootloader(protocol.banner.encode() if protocol.banner else None)
         if not protocol.identify:
             return "line-based firmware"
-        # Nothing but its timing tells the identity from the end of a banner.
+        # Boot noise must not be taken for the identity.
         connection.link.discard_input(quiet_s=0.05)
         patience = connection.patience.while_booting(connection.boot_timeout_s)
         for attempt in range(patience.attempts):
             connection.send(protocol.identify, (protocol.identify + protocol.terminator).encode())
-            line = self._next_line(protocol.identify, time.monotonic() + patience.timeout_s)
-            if line is not None:
+            deadline = time.monotonic() + patience.timeout_s
+            while line := self._next_line(protocol.identify, deadline):
+                if protocol.banner and protocol.banner.encode() in line:
+                    continue
                 if attempt:
                     connection.link.discard_input(quiet_s=patience.timeout_s)
                 self._has_answered = True
@@ -113,6 +115,9 @@ class LineSurface(StaticSurface):
         command = f"the command {protocol.command!r}"
         self._clear_input(command, urgent)
         if wanted:
+            if self._owed:
+                # After a failed command, the first acknowledgement may be that command's.
+                self._send_until_acknowledged(command, request, wanted, urgent)
             self._send_until_acknowledged(command, request, wanted, urgent)
             time.sleep(protocol.pause_s)
         else:

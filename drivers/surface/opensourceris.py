@@ -24,11 +24,14 @@ class OpenSourceRisSurface(StaticSurface):
         patience = connection.patience.while_booting(connection.boot_timeout_s)
         for _ in range(patience.attempts):
             # The first LF ends whatever an earlier program left half sent.
-            line = self._ask("?SerialNo", b"\n?SerialNo\n", _SERIAL_NUMBER, patience, urgent=True)
-            if line is not None:
-                number = line[len(_SERIAL_NUMBER) :].strip().decode("ascii", "replace")
-                return f"OpenSourceRIS, serial number {number}"
-        raise connection.unanswered("?SerialNo", patience, self._heard)
+            if self._ask("?Pattern", b"\n?Pattern\n", b"#0X", patience, urgent=True):
+                break
+        else:
+            raise connection.unanswered("?Pattern", patience, self._heard)
+        # Early firmware does not know this request, and stays silent.
+        line = self._ask("?SerialNo", b"?SerialNo\n", _SERIAL_NUMBER, patience, urgent=True)
+        number = (line or b"")[len(_SERIAL_NUMBER) :].strip().decode("ascii", "replace")
+        return f"OpenSourceRIS, serial number {number or 'unknown'}"
 
     def _latch(self, bits: IntArray, *, urgent: bool) -> None:
         connection = self._connection
@@ -46,7 +49,7 @@ class OpenSourceRisSurface(StaticSurface):
     def _ask(
         self, command: str, request: bytes, wanted: bytes, patience: Patience, urgent: bool
     ) -> bytes | None:
-        """Send once, and return the reply from where it holds `wanted`, or None in time."""
+        """Send once. Return the reply from `wanted` on, or None if none holds it in time."""
         connection = self._connection
         connection.send(command, request)
         wire_s = connection.link.wire_time_s(len(request) + _LONGEST_LINE)

@@ -28,9 +28,7 @@ class LineController:
         reply_terminator: str = "\r\n",
     ) -> None:
         if encoding not in ("hex", "bits") or command.count("{pattern}") != 1 or not terminator:
-            raise InputError(
-                "a line controller needs hex or bits, a terminator, and one {pattern} in its command"
-            )
+            raise InputError("a line controller needs hex or bits, a terminator and one {pattern}")
         digit = "[0-9a-f]" if lowercase else "[0-9A-F]"
         if encoding == "bits":
             item, count = "[01]", lines

@@ -8,13 +8,15 @@ from trtc_hw.sim.emulator import Latch, Reply
 
 _SET_PATTERN = re.compile(b"!0X([0-9A-F]{64})")
 _BUFFER_BYTES = 128
+_ALLOWED = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ-="
 
 
 class OpenSourceRis:
     """With `banner_on_connect` the board restarts as a host connects; else it started long ago.
 
     It ignores its first `deaf_bytes` after a restart, as a board does until its banner has ended.
-    Its replies have no free text, so nothing in them marks it as simulated.
+    With no `serial_number` it runs early firmware, which does not know ?SerialNo. Its replies have
+    no free text, so nothing in them marks it as simulated.
     """
 
     def __init__(
@@ -22,7 +24,7 @@ class OpenSourceRis:
         latch: Latch,
         *,
         banner_on_connect: bool = True,
-        serial_number: int = 0,
+        serial_number: int | None = 0,
         deaf_bytes: int = 0,
     ) -> None:
         self._latch = latch
@@ -38,7 +40,7 @@ class OpenSourceRis:
         self._deaf_for = self._deaf_bytes
         self._set(b"0" * 64)
         banner = (
-            f"\nOpen Source RIS\nFirmware version: 1.0\nSerial no.: {self._serial_number}\n"
+            f"\nOpen Source RIS\nFirmware version: 1.0\nSerial no.: {self._serial_number or 0}\n"
             "Row count: 16\nColumn count: 16\n\n#READY!\n"
         )
         return [Reply(banner.encode())]
@@ -58,7 +60,7 @@ class OpenSourceRis:
             elif byte == ord("\n"):
                 line, self._pending = bytes(self._pending), bytearray()
                 replies += self._answer(line)
-            elif byte <= ord(" ") or byte > ord("~") or len(self._pending) > _BUFFER_BYTES:
+            elif byte not in _ALLOWED or len(self._pending) > _BUFFER_BYTES:
                 self._pending.clear()
             elif self._pending:
                 self._pending.append(byte)
@@ -70,11 +72,9 @@ class OpenSourceRis:
             return [Reply(b"#OK\n")]
         if line == b"!RESET":
             return self.reset()
-        answers = {
-            b"?PATTERN": b"#0X" + self._digits,
-            b"?SERIALNO": b"#SerNo:%4d" % self._serial_number,
-            b"?VEXT": b"#09.14 V",
-        }
+        answers = {b"?PATTERN": b"#0X" + self._digits, b"?VEXT": b"#09.14 V"}
+        if self._serial_number is not None:
+            answers[b"?SERIALNO"] = b"#SerNo:%4d" % self._serial_number
         return [Reply(answers[line] + b"\n")] if line in answers else []
 
     def _set(self, digits: bytes) -> None:
