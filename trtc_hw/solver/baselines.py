@@ -8,10 +8,17 @@ from trtc_hw.solver.scaling import beam_of, unit_channels, unit_rows
 
 
 def first_beam(problem: Problem, start: ComplexArray | None) -> ComplexArray:
-    """Where the paper's methods begin: at the given weights, or else at the matched filter."""
-    if start is None:
-        return matched_filter(unit_channels(problem), problem.groups)
-    return beam_of(problem, start)
+    """Where the paper's methods begin: at `start`, or else at regularised zero forcing.
+
+    From a matched filter, strong users' interference often makes them give up a weak group.
+    """
+    if start is not None:
+        return beam_of(problem, start)
+    channels = unit_channels(problem)
+    left, values, right = np.linalg.svd(channels, full_matrices=False)
+    ridge = problem.user_count / problem.element_count
+    inverse = right.conj().T * (values / (values**2 + ridge)) @ left.conj().T
+    return unit_rows(unit_rows((inverse @ membership(problem.groups)).T).T)
 
 
 def matched_filter(channels: ComplexArray, groups: IntArray) -> ComplexArray:

@@ -71,7 +71,7 @@ def _search_effort(users: int, count: int, elements: int) -> tuple[int, int, Int
         return 1, partial, _LONG_SEARCH
     if users <= 2 * count and 2 * users <= elements:
         return 1, partial, np.array([20, 20])
-    return 8, partial, np.array([40, 40, 40])
+    return 4, 8 if count > 1 else 0, np.array([30, 30, 30])
 
 
 def _solution(weights: ComplexArray, history: FloatArray, outcome: int, steps: int) -> Solution:

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import uintp
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.solver.compiling import allocating, inner
@@ -22,13 +23,14 @@ class System(NamedTuple):
     scaled so that the model's curvature along it is 1.
     """
 
-    where: IntArray  # 2 x axes: the user and the group
+    where: IntArray  # 2 x axes: the user and the group, unsigned so that indexing is quick
     axis: ComplexArray  # the coordinate is Re(conj(axis) * gain)
     outward: FloatArray  # axes x N: how far each element moves the coordinate by growing
     gram: ComplexArray  # K x K
     factor: FloatArray  # axes x (axes + K): a Cholesky factor, then the users' slopes through it
     coupling: FloatArray  # K x K: how one user's multiplier moves another's rate
-    work: FloatArray
+    work: FloatArray  # axes
+    forces: ComplexArray  # K x G
 
 
 @inner
@@ -40,13 +42,14 @@ def padded(length: int) -> int:
 def new_system(users: int, count: int, width: int) -> System:
     axes = users * (2 * count - 1)
     return System(
-        np.empty((2, axes), np.int64),
+        np.empty((2, axes), np.uintp),
         np.empty(axes, np.complex128),
         np.zeros((axes + 3, width)),
         np.empty((users, users), np.complex128),
         np.empty((axes, padded(axes + 3 + users))),
         np.empty((users, users)),
         np.empty(axes),
+        np.empty((users, count), np.complex128),
     )
 
 
@@ -139,7 +142,7 @@ def fill_response(
             factor[i, j], factor[i, j + 1] = total(first), total(second)
             factor[i, j + 2], factor[i, j + 3] = total(third), total(fourth)
         factor[i, i] += 1
-        for j in range(i, len(axis)):
+        for j in range(uintp(i), uintp(len(axis))):
             if where[1, j] == where[1, i]:
                 factor[i, j] += (
                     axis[i].conjugate() * gram[where[0, i], where[0, j]] * axis[j]
@@ -172,7 +175,7 @@ def factorise(system: System) -> None:
         for j in range(k, users):
             overlap = 0.0
             for i in range(axes):
-                overlap += factor[i, slopes + k] * factor[i, slopes + j]
+                overlap += factor[i, uintp(slopes + k)] * factor[i, uintp(slopes + j)]
             coupling[k, j] -= overlap
             coupling[j, k] = coupling[k, j]
 
@@ -189,7 +192,7 @@ def add_mismatch(system: System, gains: ComplexArray, aim: ComplexArray, rates: 
             left -= factor[p, i] * work[p]
         work[i] = left = left * factor[i, i]
         for j in range(len(rates)):
-            rates[j] += factor[i, axes + 3 + j] * left
+            rates[j] += factor[i, uintp(axes + 3 + j)] * left
 
 
 @inner
@@ -233,19 +236,28 @@ def balance(
 def fill_pull(system: System, channels: FloatArray, shift: FloatArray, pull: FloatArray) -> None:
     """The force on the beam from the last mismatch and a `shift` of the multipliers."""
     where, axis, factor, work = system.where, system.axis, system.factor, system.work
-    axes = len(axis)
-    for row in range(len(pull)):
-        for n in range(0, pull.shape[1], DOUBLES):
-            store(pull, (row, n), 0)
-    for i in range(axes - 1, -1, -1):
+    forces, axes = system.forces, len(system.axis)
+    users, count = forces.shape
+    for i in range(axes):
+        forces[where[0, i], where[1, i]] = 0
         force = -work[i]
-        for k in range(len(shift)):
-            force += factor[i, axes + 3 + k] * shift[k]
-        for j in range(i + 1, axes):
-            force -= factor[i, j] * work[j]
-        work[i] = force * factor[i, i]
-        k, g, turn = where[0, i], where[1, i], axis[i] * work[i]
+        for k in range(users):
+            force += factor[i, uintp(axes + 3 + k)] * shift[k]
+        work[i] = force
+    for i in range(axes):
+        last = uintp(axes - 1 - i)
+        force = work[last] * factor[last, last]
+        forces[where[0, last], where[1, last]] += complex(
+            axis[last].real * force, axis[last].imag * force
+        )
+        for j in range(last):
+            work[j] -= factor[j, last] * force
+    for g in range(count):
         for n in range(0, pull.shape[1], DOUBLES):
-            a, b = load(channels, (2 * k, n)), load(channels, (2 * k + 1, n))
-            store(pull, (2 * g, n), load(pull, (2 * g, n)) + a * turn.real + b * turn.imag)
-            store(pull, (2 * g + 1, n), load(pull, (2 * g + 1, n)) + a * turn.imag - b * turn.real)
+            real = imaginary = zeros(pull)
+            for k in range(users):
+                a, b = load(channels, (2 * k, n)), load(channels, (2 * k + 1, n))
+                real += a * forces[k, g].real + b * forces[k, g].imag
+                imaginary += a * forces[k, g].imag - b * forces[k, g].real
+            store(pull, (2 * g, n), real)
+            store(pull, (2 * g + 1, n), imaginary)

@@ -15,12 +15,18 @@ FIRST_WEIGHT = 0.1  # The paper's 1 / (2 rho), times N, at unit element power.
 GROWTH = 2.0
 MOST_WEIGHT = 1e4
 RANK_ONE_GAP = 1e-4
-OPTIONS = dict(solver=cp.CLARABEL)
+MAX_WORK = 4 * 64**3  # Groups x elements cubed: a solve of this size takes minutes.
 
 
 def run(
     problem: Problem, start: ComplexArray | None, tolerance: float, max_iterations: int
 ) -> Solution:
+    elements, count = problem.element_count, problem.group_count
+    if count * elements**3 > MAX_WORK:
+        raise InputError(
+            f"the penalty method's SDP for {elements:,} elements and {count} group(s) is too large "
+            f"to finish (groups x elements^3 may be at most {MAX_WORK:,}): use the method 'fast'"
+        )
     channels = unit_channels(problem)
     beam = first_beam(problem, start)
     progress = Progress(problem, "penalty", beam)
@@ -30,7 +36,7 @@ def run(
     weight, gap, rate = FIRST_WEIGHT, 0.0, progress.sum_rate
     for _ in range(max_iterations):
         try:
-            lifted = step(lifted, weight / problem.element_count)
+            lifted = step(lifted, weight / elements)
         except StepFailed as failure:
             return progress.solution(str(failure), gap)
         values, vectors = np.linalg.eigh(lifted)
@@ -73,25 +79,31 @@ class SemidefiniteStep:
         self._blocks = [cp.Variable((2 * elements,) * 2, PSD=True) for _ in range(count)]
         self._directions = cp.Parameter((count, (2 * elements) ** 2))
         self._weight = cp.Parameter(nonneg=True)
-        self._offset, self._slope = cp.Parameter(users), cp.Parameter(users)
-        self._noise, self._gain = cp.Parameter(users), cp.Parameter(users)
+        self._offset, self._slope = cp.Parameter(users), cp.Parameter((users, count))
+        self._noise, self._gain = cp.Parameter(users), cp.Parameter((users, count))
 
-        self._strength = np.linalg.norm(channels, axis=1) ** 2
-        flat = cp.vstack([cp.vec(block, order="F") for block in self._blocks])
-        powers = cp.Variable((users, count))
-        interference = cp.sum(cp.multiply(1 - membership(groups).real, powers), axis=1)
-        received = self._noise + cp.multiply(self._gain, cp.sum(powers, axis=1))
-        diagonal = sum(cp.diag(block) for block in self._blocks)
-        overlaps = cp.Variable((count, count), PSD=True)
+        # F_g = S_g Z_g S_g, where S_g shrinks what reaches other groups' users. In Z_g a null is
+        # no longer a tiny number, so a first-order solver resolves it.
+        self._shrinks = np.array([_shrink(channels[groups != g]) for g in range(count)])
+        powers, overlaps = cp.Variable((users, count)), cp.Variable((count, count), PSD=True)
+        self._sizes = np.empty((users, count))
+        constraints, element_powers = [], cp.Constant(0)
+        for g, (block, shrink) in enumerate(zip(self._blocks, self._shrinks, strict=True)):
+            flat, seen = cp.vec(block, order="F"), channels @ shrink
+            self._sizes[:, g] = np.linalg.norm(seen, axis=1) ** 2
+            element_powers += _quadratic_forms(shrink.conj()) @ flat
+            constraints += [
+                powers[:, g] == _quadratic_forms(unit_rows(seen).conj()) @ flat,
+                overlaps[g, g] == self._directions[g] @ flat,
+            ]
+        received = self._noise + cp.sum(cp.multiply(self._gain, powers), axis=1)
+        tangent = self._offset + cp.sum(cp.multiply(self._slope, powers), axis=1)
         group_rates = cp.Variable(count)
-        constraints = [
-            powers == _quadratic_forms(unit_rows(channels).conj()) @ flat.T,
-            cp.log(received) - self._offset - cp.multiply(self._slope, interference)
-            >= group_rates[groups],
-            diagonal[:elements] + diagonal[elements:] <= 1,
-            *(overlaps[g, g] == self._directions[g] @ flat[g] for g in range(count)),
+        constraints += [
+            cp.log(received) - tangent >= group_rates[groups],
+            element_powers <= 1,
         ]
-        penalty = self._weight * (cp.sum(diagonal) - cp.sum(overlaps))
+        penalty = self._weight * (cp.sum(element_powers) - cp.sum(overlaps))
         self._program = cp.Problem(cp.Maximize(cp.sum(group_rates) - penalty), constraints)
 
     def __call__(self, lifted: ComplexArray, weight: float) -> ComplexArray:
@@ -100,15 +112,24 @@ class SemidefiniteStep:
         powers = block_powers(self._channels, lifted)
         offset, slope = interference_tangent(powers, self._groups)
         received = 1 + powers.sum(axis=1)  # Dividing by it keeps the logarithm's argument near 1.
-        self._noise.value, self._gain.value = 1 / received, self._strength / received
-        self._offset.value, self._slope.value = offset - np.log(received), slope * self._strength
-        self._directions.value = _quadratic_forms(directions)
+        self._noise.value, self._gain.value = 1 / received, self._sizes / received[:, None]
+        self._offset.value = offset - np.log(received)
+        self._slope.value = slope[:, None] * self._sizes * (1 - membership(self._groups).real)
+        self._directions.value = _quadratic_forms(
+            np.einsum("gmn,gn->gm", self._shrinks, directions)
+        )
         self._weight.value = weight
-        solve_step(self._program, **OPTIONS)
-        return complete([_hermitian(block.value) for block in self._blocks], directions)
+        solve_step(self._program, solver=cp.SCS, eps=3e-5, max_iters=5000, warm_start=True)
+        blocks = np.array([_hermitian(block.value) for block in self._blocks])
+        return complete(self._shrinks @ blocks @ self._shrinks, directions)
 
 
-def complete(blocks: list[ComplexArray], directions: ComplexArray) -> ComplexArray:
+def _shrink(others: ComplexArray) -> ComplexArray:
+    values, vectors = np.linalg.eigh(others.conj().T @ others)
+    return np.asarray((vectors / np.sqrt(1 + np.maximum(values, 0))) @ vectors.conj().T)
+
+
+def complete(blocks: ComplexArray, directions: ComplexArray) -> ComplexArray:
     """The positive semidefinite F with these diagonal blocks and the largest u^H F u."""
     parts = []
     for block, direction in zip(blocks, directions, strict=True):

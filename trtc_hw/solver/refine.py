@@ -20,8 +20,9 @@ SETTLED, SETTLED_WITHOUT_A_GROUP, OUT_OF_ITERATIONS, STALLED, FAR = range(5)
 
 DRIFT = 0.02  # The share of a channel by which a warm start's nulls are taken to have slipped.
 NEAR = 0.15  # A warm start's first two steps move the elements less than this, in the rms.
-CORRECTIONS = 3  # Further solves with one factorisation, while a step falls short of its model.
+CORRECTIONS = 3  # Further solves with one factorisation, while a step is no gain.
 PATIENCE = 4  # Steps without a new best before going back to it with more damping.
+LEAST_CAUTION = 1e-6
 LEAST_STIFFNESS = 0.05  # Of the mean; an element below its limit has none of its own.
 
 STIFFNESS, HELD, GIVE, HELD_GIVE, NEXT_HELD = range(5)
@@ -94,33 +95,43 @@ def _bend_to_limits(beam: FloatArray, cells: FloatArray) -> None:
 
 
 @inner
-def _begin(
-    channels: FloatArray,
-    beam: FloatArray,
-    groups: IntArray,
-    drift: float,
-    gains: ComplexArray,
+def _guess_multipliers(
+    strengths: FloatArray, groups: IntArray, sums: FloatArray, multipliers: FloatArray
+) -> None:
+    """Shares of 1 within each group: the weaker a user, the more its rate costs."""
+    for k in range(len(groups)):
+        sums[groups[k]] = 0
+    for k in range(len(groups)):
+        sums[groups[k]] += 1 / strengths[k]
+    for k in range(len(groups)):
+        multipliers[k] = 1 / strengths[k] / sums[groups[k]]
+
+
+@inner
+def _discount_drift(strengths: FloatArray, groups: IntArray, aim: ComplexArray) -> None:
+    """Take out of `aim` the interference above the noise that drift would explain."""
+    for k in range(len(groups)):
+        for g in range(aim.shape[1]):
+            power = aim[k, g].real ** 2 + aim[k, g].imag ** 2
+            if g != groups[k] and power > 0.5:
+                aim[k, g] *= max(0.0, 1 - DRIFT * math.sqrt(strengths[k] / power))
+
+
+@inner
+def _guess_limits(
     aim: ComplexArray,
+    groups: IntArray,
     multipliers: FloatArray,
+    beam: FloatArray,
     cells: FloatArray,
 ) -> None:
-    """Set the gains, the aim and the elements' state for a first step from `beam`."""
-    newton.multiply(channels, beam, gains)
-    stiffness = 0.0
+    """Share the worth of the whole power evenly, and hold the elements that are at their limit."""
+    worth = 0.0
     for k in range(len(groups)):
-        strength = zeros(beam)
-        for n in range(0, beam.shape[1], DOUBLES):
-            a, b = load(channels, (2 * k, n)), load(channels, (2 * k + 1, n))
-            strength += a * a + b * b
-        slip = drift * math.sqrt(total(strength))
-        for g in range(gains.shape[1]):
-            size = math.sqrt(gains[k, g].real ** 2 + gains[k, g].imag ** 2)
-            kept = 1.0 if g == groups[k] else 1 - slip / size if size > slip else 0.0
-            aim[k, g] = gains[k, g] * kept
         signal, unwanted = powers(aim, k, groups[k])
-        stiffness += 2 * multipliers[k] * signal / (unwanted * (signal + unwanted))
+        worth += 2 * multipliers[k] * signal / (unwanted * (signal + unwanted))
     for n in range(0, beam.shape[1], DOUBLES):
-        store(cells, (STIFFNESS, n), stiffness / beam.shape[1])
+        store(cells, (STIFFNESS, n), worth / beam.shape[1])
         store(cells, (NEXT_HELD, n), if_above(_dot(beam, beam, n), 0.99, 1, 0))
 
 
@@ -146,7 +157,7 @@ def _adapt_caution(
         room = promised[k] - lowest[groups[k]] + hope
         loss = promised[k] - reached[k]
         change = min(max(math.sqrt(loss / room), 0.3), 3.0) if loss > 0 else 0.3
-        caution[k] = min(max(max(caution[k] * change, multipliers[k]), 1e-6), 1.0)
+        caution[k] = min(max(max(caution[k] * change, multipliers[k]), LEAST_CAUTION), 1.0)
 
 
 @kernel(MATRIX, REALS, REALS, INTEGERS, MATRIX, REAL, INTEGER, INTEGER)
@@ -170,9 +181,10 @@ def refine(
     beam, best = np.zeros((2 * count, width)), np.zeros((2 * count, width))
     origin, pull = np.zeros((2 * count, width)), np.zeros((2 * count, width))
     gains, aim = np.empty((users, count), np.complex128), np.empty((users, count), np.complex128)
-    table = np.zeros((8, users))
+    table = np.zeros((9, users))
     multipliers, caution, trial, shift = table[0], table[1], table[2], table[3]
     rates, promised, reached, lowest = table[4], table[5], table[6], table[7]
+    strengths = table[8]
     history = np.empty(max_iterations + 1)
     system = newton.new_system(users, count if max_iterations else 1, width)
 
@@ -183,16 +195,18 @@ def refine(
         for g in range(count):
             beam[2 * g, n], beam[2 * g + 1, n] = start[n, g].real * scale, start[n, g].imag * scale
     for k in range(users):
-        scale = 1 / math.sqrt(noise_w[k])
+        scale, strength = 1 / math.sqrt(noise_w[k]), 1e-200
         for n in range(elements):
             channels[2 * k, n] = raw_channels[k, n].real * limits[n] * scale
             channels[2 * k + 1, n] = raw_channels[k, n].imag * limits[n] * scale
-        lowest[groups[k]] += 1
+            strength += channels[2 * k, n] ** 2 + channels[2 * k + 1, n] ** 2
+        strengths[k] = strength
+    _guess_multipliers(strengths, groups, lowest, multipliers)
     for k in range(users):
-        multipliers[k] = caution[k] = 1 / lowest[groups[k]]
+        caution[k] = max(multipliers[k], LEAST_CAUTION)
     _bend_to_limits(beam, cells)
     _copy(beam, best)
-    _begin(channels, beam, groups, DRIFT * warm, gains, aim, multipliers, cells)
+    newton.multiply(channels, beam, gains)
     record = sum_rate(gains, groups, lowest)
     history[0] = record / math.log(2)
 
@@ -200,6 +214,15 @@ def refine(
     iterations = failures = 0
     damping = 0.0
     while outcome == OUT_OF_ITERATIONS and iterations < max_iterations:
+        if iterations == 0 or failures == PATIENCE:
+            _copy(best, beam)
+            newton.multiply(channels, beam, gains)
+            newton.multiply(channels, beam, aim)
+            if iterations > 0:
+                failures, damping = 0, 4 * damping + 1
+            elif warm:
+                _discount_drift(strengths, groups, aim)
+            _guess_limits(aim, groups, multipliers, beam, cells)
         iterations += 1
         for n in range(0, width, DOUBLES):
             held = load(cells, (NEXT_HELD, n))
@@ -238,7 +261,7 @@ def refine(
             _bend_to_limits(beam, cells)
             newton.multiply(channels, beam, gains)
             rate = sum_rate(gains, groups, lowest)
-            if rate - record > min(hope / 2, hope - 0.3 * enough):
+            if rate - record > min(0.0, hope - 0.3 * enough):
                 break
             _user_rates(aim, groups, rates)
             for k in range(users):
@@ -257,10 +280,6 @@ def refine(
             outcome = SETTLED
         elif damping > 1e6 or not math.isfinite(hope):
             outcome = STALLED
-        elif failures == PATIENCE:
-            _copy(best, beam)
-            _begin(channels, beam, groups, 0.0, gains, aim, multipliers, cells)
-            failures, damping = 0, 4 * damping + 1
 
     if outcome == SETTLED:
         newton.multiply(channels, best, gains)

@@ -5,15 +5,13 @@ import math
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REALS, allocating, inner, kernel
+from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REALS, inner, kernel
 from trtc_hw.solver.lanes import SINGLES, if_above, load, sqrt, store, zeros
-from trtc_hw.solver.smoothed import TINY, Landscape, dot, evaluate
+from trtc_hw.solver.smoothed import TINY, Landscape, dot, evaluate, new_landscape, work_space
 
 MEMORY = 5  # Pairs of steps and gradient changes that L-BFGS keeps.
 POINT, GRADIENT, TRIAL, TRIAL_GRADIENT, STEPS, CHANGES = 0, 1, 2, 3, 4, 4 + MEMORY
-# The search sees SNRs within these bounds; beyond them single precision or L-BFGS gives out.
-LEAST_SNR, MOST_SNR = 0.1, 1e5
-LEAST_RIDGE = 0.02
+SOFTNESS, HARDENING = 0.2, 0.3  # Of a start's mean row power; and its factor for each later stage.
 
 
 @inner
@@ -29,6 +27,7 @@ def _climb(
     matrices: FloatArray,
     pairs: FloatArray,
     squarings: int,
+    softness: float,
     iterations: int,
     values: FloatArray,
 ) -> None:
@@ -37,7 +36,7 @@ def _climb(
     The lanes move in step, so there is no line search: a lane whose trial is no better stays
     where it is, learns the curvature all the same, and tries a shorter step.
     """
-    value = evaluate(land, matrices[POINT], squarings, matrices[GRADIENT])
+    value = evaluate(land, matrices[POINT], squarings, softness, matrices[GRADIENT])
     size = dot(vectors, POINT, vectors, POINT)
     scale = 0.1 * sqrt(size / (dot(vectors, GRADIENT, vectors, GRADIENT) + TINY))
     stride = zeros(vectors) + 1
@@ -60,7 +59,7 @@ def _climb(
         longest = 0.3 * sqrt(size / (dot(vectors, way, vectors, way) + TINY))
         stride = if_above(stride, longest, longest, stride)
         _add(vectors, TRIAL, POINT, stride, way)
-        trial = evaluate(land, matrices[TRIAL], squarings, matrices[TRIAL_GRADIENT])
+        trial = evaluate(land, matrices[TRIAL], squarings, softness, matrices[TRIAL_GRADIENT])
 
         j = iteration % MEMORY
         curvature = change_squared = zeros(vectors)
@@ -79,104 +78,12 @@ def _climb(
         stride = if_above(trial, value, if_above(stride, 0.25, 1, 4 * stride), 0.4 * stride)
         stride = if_above(stride, 1e-6, stride, 1e-6)
         value = if_above(trial, value, trial, value)
-    store(values, (0,), value)
-
-
-@allocating
-def _landscape(
-    channels: ComplexArray, power_w: FloatArray, noise_w: FloatArray, groups: IntArray, count: int
-) -> tuple[Landscape, FloatArray]:
-    """The landscape, and each user's amplitude in a start: what evens out its group."""
-    users, elements = channels.shape
-    rows = np.empty((users, elements), np.complex64)
-    rows_adjoint = np.empty((elements, users), np.complex64)
-    snr = np.empty(users)
-    weakest = np.empty(count)
-    for g in range(count):
-        weakest[g] = math.inf
-    for k in range(users):
-        gain = 0.0
-        for n in range(elements):
-            gain += (channels[k, n].real ** 2 + channels[k, n].imag ** 2) * power_w[n]
-        for n in range(elements):
-            entry = channels[k, n] * (math.sqrt(power_w[n] / gain) if gain > 0 else 0.0)
-            rows[k, n], rows_adjoint[n, k] = entry, entry.conjugate()
-        snr[k] = max(elements * gain / noise_w[k], 1e-200)
-        weakest[groups[k]] = min(weakest[groups[k]], snr[k])
-    strongest = 0.0
-    for g in range(count):
-        strongest = max(strongest, weakest[g])
-    noise, amplitude = np.empty(users), np.empty(users)
-    for k in range(users):
-        g = groups[k]
-        seen = snr[k] * max(1.0, LEAST_SNR / strongest) * min(1.0, MOST_SNR / weakest[g])
-        noise[k] = elements / min(max(seen, 1e-9), 100 * MOST_SNR)
-        amplitude[k] = math.sqrt(max(weakest[g] / snr[k], 1e-4))
-
-    basis = np.empty((elements, users), np.complex64)
-    basis_adjoint = np.empty((users, elements), np.complex64)
-    _zero_forcing_basis(rows, noise, np.empty((users, users), np.complex128), basis_adjoint)
-    for k in range(users):
-        for n in range(elements):
-            basis[n, k] = basis_adjoint[k, n].conjugate()
-    land = Landscape(
-        rows,
-        rows_adjoint,
-        basis,
-        basis_adjoint,
-        noise,
-        groups,
-        _work(elements, 2 * count),
-        _work(elements, 2 * count),
-        _work(elements, 1),
-        _work(users, 2 * count),
-        _work(users, 3),
-        _work(count, 3),
-    )
-    return land, amplitude
-
-
-@allocating
-def _work(rows: int, columns: int) -> FloatArray:
-    return np.empty((rows, columns, SINGLES), np.float32)
+    # Lanes are ranked by nearly the true minimum, since a soft one flatters serving many groups.
+    store(values, (0,), evaluate(land, matrices[POINT], squarings + 4, softness, matrices[way]))
 
 
 @inner
-def _zero_forcing_basis(
-    rows: ComplexArray, noise: FloatArray, gram: ComplexArray, out: ComplexArray
-) -> None:
-    """`out = inv(rows @ rows^H + ridge) @ rows`, each row then scaled to length 1.
-
-    In this basis each entry of a point steers mostly one gain, which suits L-BFGS.
-    """
-    users, elements = rows.shape
-    for k in range(users):
-        for j in range(users):
-            overlap = 0j
-            for n in range(elements):
-                overlap += rows[k, n] * rows[j, n].conjugate()
-            gram[k, j] = overlap
-        gram[k, k] += min(max(noise[k] * users / elements, LEAST_RIDGE), 1e3)
-        for n in range(elements):
-            out[k, n] = rows[k, n]
-    for k in range(users):  # Gauss-Jordan; a positive definite matrix needs no pivoting.
-        for j in range(users):
-            if j != k:
-                factor = gram[j, k] * (1 / gram[k, k].real)
-                for i in range(users):
-                    gram[j, i] -= factor * gram[k, i]
-                for n in range(elements):
-                    out[j, n] -= factor * out[k, n]
-    for k in range(users):
-        length = TINY
-        for n in range(elements):
-            length += out[k, n].real ** 2 + out[k, n].imag ** 2
-        for n in range(elements):
-            out[k, n] *= 1 / math.sqrt(length)
-
-
-@inner
-def _noise(seed: int) -> float:
+def _uniform(seed: int) -> float:
     """A fixed, well-mixed number in [0, 1) for each seed."""
     mixed = (seed + 1) * 0x2545F491 & 0x7FFFFFFF
     for _ in range(2):
@@ -192,13 +99,11 @@ def _is_served(group: int, count: int, pattern: int) -> bool:
         return group != which % count
     if kind == 1 or group == which % count:
         return group == which % count
-    return _noise(~(pattern * count + group)) < _noise(~pattern << 8)
+    return _uniform(~(pattern * count + group)) < _uniform(~pattern << 8)
 
 
 @inner
-def _draw_starts(
-    groups: IntArray, amplitude: FloatArray, batch: int, partial: int, point: FloatArray
-) -> None:
+def _draw_starts(groups: IntArray, batch: int, partial: int, point: FloatArray) -> None:
     """Random phases for the users. The first `partial` lanes leave some groups unserved."""
     users, count = len(groups), point.shape[1] >> 1
     for k in range(users):
@@ -207,9 +112,9 @@ def _draw_starts(
         g = groups[k]
         for lane in range(SINGLES):
             if lane >= partial or _is_served(g, count, batch * partial + lane):
-                phase = 2 * math.pi * _noise((batch * SINGLES + lane) * users + k)
-                point[k, 2 * g, lane] = amplitude[k] * math.cos(phase)
-                point[k, 2 * g + 1, lane] = amplitude[k] * math.sin(phase)
+                phase = 2 * math.pi * _uniform((batch * SINGLES + lane) * users + k)
+                point[k, 2 * g, lane] = math.cos(phase)
+                point[k, 2 * g + 1, lane] = math.sin(phase)
 
 
 @inner
@@ -238,16 +143,16 @@ def search(
     each with a sharper minimum.
     """
     users, elements = channels.shape
-    land, amplitude = _landscape(channels, power_w, noise_w, groups, count)
-    vectors = _work(CHANGES + MEMORY, users * 2 * count)
+    land = new_landscape(channels, power_w, noise_w, groups, count)
+    vectors = work_space(CHANGES + MEMORY, users * 2 * count)
     matrices = vectors.reshape(len(vectors), users, 2 * count, SINGLES)
-    pairs = _work(MEMORY, 2)
-    reached = _work(batches, users * 2 * count)
+    pairs = work_space(MEMORY, 2)
+    reached = work_space(batches, users * 2 * count)
     values = np.empty(batches * SINGLES, np.float32)
     for turn in range(batches + len(stages) - 1):
         stage = max(0, turn - batches + 1)
         if stage == 0:
-            _draw_starts(groups, amplitude, turn, partial, matrices[POINT])
+            _draw_starts(groups, turn, partial, matrices[POINT])
         elif stage == 1:
             for lane in range(SINGLES):
                 best = _best(values)
@@ -255,19 +160,23 @@ def search(
                 for c in range(vectors.shape[1]):
                     vectors[POINT, c, lane] = reached[best // SINGLES, c, best % SINGLES]
         first = turn * SINGLES if stage == 0 else 0
-        _climb(land, vectors, matrices, pairs, 2 + 2 * stage, stages[stage], values[first:])
+        softness = SOFTNESS * HARDENING**stage * count / elements
+        _climb(
+            land, vectors, matrices, pairs, 1 + 2 * stage, softness, stages[stage], values[first:]
+        )
         if stage == 0:
             for c in range(vectors.shape[1]):
                 store(reached, (turn, c), load(vectors, (POINT, c)))
 
     lane = _best(values[:SINGLES])
-    evaluate(land, matrices[POINT], len(stages), matrices[GRADIENT])
     weights = np.empty((elements, count), np.complex128)
     for n in range(elements):
-        length = 1e-300
+        power = 0.0
         for g in range(count):
             weights[n, g] = complex(land.beam[n, 2 * g, lane], land.beam[n, 2 * g + 1, lane])
-            length += weights[n, g].real ** 2 + weights[n, g].imag ** 2
+            power += weights[n, g].real ** 2 + weights[n, g].imag ** 2
+        # Softness leaves every row a little short; only a much shorter one is meant to be.
+        scale = math.sqrt(power_w[n] / (power if power > 0.8 else 1.0))
         for g in range(count):
-            weights[n, g] *= math.sqrt(power_w[n]) / math.sqrt(length)
+            weights[n, g] *= scale
     return weights
