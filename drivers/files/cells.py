@@ -16,8 +16,11 @@ from trtc_hw.drivers.files.columns import (
     unit_of,
     words,
 )
+from trtc_hw.drivers.files.numerals import is_number
 from trtc_hw.drivers.files.sweep_files import read_sweep
 from trtc_hw.drivers.files.table import (
+    HEADER_SEARCH_LINES,
+    Line,
     Table,
     find_header,
     numbered_lines,
@@ -37,7 +40,7 @@ def read_cell_table(path: str | Path) -> Cell:
     with reading(path):
         text = read_text(path)
         lines = numbered_lines(text)
-        header = find_header(lines, _is_header)
+        header = find_header(lines, _is_header) or _lone_header(lines)
         table = table_below(lines, header, open_line(text)) if header else table_of_numbers(text)
         check_limit("cell states", len(table.rows), MAX_STATES)
         for column, name in enumerate(table.names):
@@ -73,6 +76,14 @@ def is_cell_header(names: list[str]) -> bool:
 def _is_header(names: list[str]) -> bool:
     has_value = any(unit_of(name) or words(name) in _VALUE_NAMES for name in names)
     return has_value and (is_cell_header(names) or all(map(unit_of, names)))
+
+
+def _lone_header(lines: list[Line]) -> tuple[int, str] | None:
+    """The header of a table with one column, in which any comma is a decimal one."""
+    for index, (_, text) in enumerate(lines[:-1][:HEADER_SEARCH_LINES]):
+        if words(text) in _VALUE_NAMES and is_number(lines[index + 1][1]):
+            return index, ";"
+    return None
 
 
 def _is_bias(name: str) -> bool:

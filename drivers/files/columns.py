@@ -33,6 +33,7 @@ _UNITS = {
     "power": "power",
 }
 _FILLERS = {"part", "log", "lin", "linear", "level", "gain", "insertion", "loss", "transmission"}
+_FILLERS |= {"reading", "value"}
 _PHASES = ("deg", "rad", "phase")
 _WORD = re.compile(r"[^\W_]+|\u00b0")
 _JOINED = re.compile(r"(re(?:al)?|im(?:ag)?|db|mag|ang|deg|phase)([sh]?\d+)|([sh]?\d+)(re|im|db)")

@@ -125,7 +125,9 @@ def check_last_number(rows: Sequence[Sequence[str]], line: int) -> None:
     others = [row[-1] for row in rows[-200:-1] if len(row) == len(rows[-1])]
     if len(others) < 3:
         others += rows[-1][-3:0:-2]  # of the same kind, where numbers come in pairs
-    others = [text for text in others if _number(text)]
+    # Zero is often written in short, so it counts only where it looks like the other numbers.
+    shapes = {_shape(text) for text in others if _number(text)}
+    others = [text for text in others if is_number(text) and _shape(text) in shapes]
     if len(others) >= 2 and is_number(last) and _looks_cut(last, others):
         raise LineError(
             line,

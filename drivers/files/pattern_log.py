@@ -116,7 +116,11 @@ def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2)
 
 def find_log_header(lines: list[Line]) -> tuple[int, str] | None:
     # A note such as "pattern,Hadamard" may come before the header.
-    return find_header(lines, _names_readings, _names_patterns)
+    return find_header(lines, _names_readings, _is_more_than_a_note, _names_patterns)
+
+
+def _is_more_than_a_note(names: list[str]) -> bool:
+    return sum(map(bool, names)) > 2 and _names_patterns(names)
 
 
 def _names_patterns(names: list[str]) -> bool:

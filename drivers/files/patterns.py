@@ -60,6 +60,7 @@ def parse_patterns(
     width = _usual_width(digits, digit_bits) if bit_count is None else -(-bit_count // digit_bits)
     if bit_count is not None and digit_bits == 4 and _usual_width(digits, 4) == width + width % 2:
         width += width % 2  # whole bytes
+    is_unpadded &= max(map(len, digits)) == width  # or else the log is of a smaller surface
     for cell, line, text in zip(cells, lines, digits, strict=True):
         if len(text) > width or (len(text) < width and not is_unpadded):
             raise LineError(line, _wrong_width(cell, len(text), width, elements))

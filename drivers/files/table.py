@@ -24,11 +24,11 @@ Line = tuple[int, str]  # its number, from 1, and its text
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT_MARKS = "#!%"
-_HEADER_SEARCH_LINES = 500
+HEADER_SEARCH_LINES = 500
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|NUM!|REF!|VALUE!|NAME\?|DIV/0!|##)")
 _FILLING = ' \t\xa0,;"'
 _UNIT_CELL = re.compile(r"[(\[][^\d]*[)\]]|[kmg]?hz|dbm?|m?w|deg|rad|\u00b0|-?", re.IGNORECASE)
-_MEANT_AS_NUMBER = re.compile(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+[e+-].*[ij])|n/a$|#")
+_MEANT_AS_NUMBER = re.compile(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+([e+-].*[ij]|\)$))|n/a$|#")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -99,7 +99,7 @@ def open_line(text: str) -> int | None:
 def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple[int, str] | None:
     """The index in `lines` of the header, and its separator. Each of `tests` is tried in turn."""
     for is_header in tests:
-        for index, (_, text) in enumerate(islice(lines, _HEADER_SEARCH_LINES)):
+        for index, (_, text) in enumerate(islice(lines, HEADER_SEARCH_LINES)):
             for separator in _SEPARATORS:
                 names = _names(text, separator)
                 if len(names) < 2 or (is_number(names[1]) and not names[1].isalpha()):
@@ -111,7 +111,7 @@ def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple
 
 def _heads_rows(lines: list[Line], index: int, separator: str, names: list[str]) -> bool:
     """Whether the next row fits, which tells a header from a title or comment in like words."""
-    below = next(_without_comments(lines[index + 1 : index + _HEADER_SEARCH_LINES]), None)
+    below = next(_without_comments(lines[index + 1 : index + HEADER_SEARCH_LINES]), None)
     if below is None:
         return True
     cells = _split(below[1], separator)
@@ -185,7 +185,9 @@ def _is_data(cells: list[str]) -> bool:
     numbers = [cell for cell in filled if is_number(cell) and not cell.isalpha()]
     if any(map(is_imaginary, numbers)) or 2 * len(numbers) > len(filled):
         return True
-    return 2 * sum(bool(_MEANT_AS_NUMBER.match(cell)) for cell in filled) > len(filled)
+    damaged = [cell for cell in filled if not is_number(cell) or cell.isalpha()]
+    meant = len(numbers) + sum(bool(_MEANT_AS_NUMBER.match(cell)) for cell in damaged)
+    return 2 * meant > len(filled)
 
 
 def _is_units(cells: list[str]) -> bool:
