@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def probe(
 
 def join_users(parts: Sequence[Calibration]) -> Calibration:
     """One calibration from those of several stations."""
-    by_user = {
+    by_user: dict[str, Any] = {
         field.name: np.concatenate([getattr(part, field.name) for part in parts])
         for field in fields(Calibration)
         if field.name not in ("tiles", "phase")
@@ -85,15 +86,15 @@ def _replayed(plan: ProbePlan, tiles: IntArray, journal: Sequence[Reading]) -> P
 def _check_unchanged(
     rig: Rig, station: Station, readings: Sequence[Reading], power_only: bool
 ) -> None:
-    """Read the latest patterns twice more. The two new readings show what noise alone does."""
+    """Read the latest patterns again, at least twice: the repeats show what noise alone does."""
     earlier = readings[-RESUME_CHECKS:]
     if len(earlier) < 2:
         return
-    again = [rig.read(station, RESUMING, old.row, old.states) for old in [*earlier, *earlier]]
+    repeats = 2 * RESUME_CHECKS // len(earlier)
+    again = [rig.read(station, RESUMING, old.row, old.states) for old in [*earlier] * repeats]
     values = at_working_frequency(np.array([entry.values for entry in [*earlier, *again]]))
-    old, first, second = np.split(np.abs(values) if power_only else values, 3)
-    new = (first + second) / 2
-    noise = np.mean(np.abs(first - second) ** 2, axis=0) / 2
+    old, *later = np.split(np.abs(values) if power_only else values, 1 + repeats)
+    new, noise = np.mean(later, axis=0), np.var(later, axis=0, ddof=1).mean(axis=0)
     old_power, new_power = (np.mean(np.abs(part) ** 2, axis=0) + 1e-300 for part in (old, new))
     gain = np.mean(new * old.conj(), axis=0) / old_power
     error = np.mean(np.abs(new - gain * old) ** 2, axis=0)

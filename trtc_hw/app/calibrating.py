@@ -109,7 +109,7 @@ def fit(
 
     read = read_pattern_log(
         Path(log),
-        elements=experiment.panel and experiment.panel.elements,
+        elements=experiment.panel.elements if experiment.panel else None,
         states=cell.state_count,
         frequency_hz=experiment.frequency_hz,
         parameters=tuple(parameters or ("S21",)),
@@ -124,7 +124,7 @@ def fit(
             f"but {bench} has {len(experiment.users)}"
         )
     readings = read.readings
-    if read.power_only:  # IN_WATTS
+    if read.in_watts:
         readings = readings / dbm_to_w(
             default_dbm if source_power_dbm is None else source_power_dbm
         )

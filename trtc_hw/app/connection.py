@@ -112,7 +112,7 @@ def surface_of(bench: Bench, trace: Trace | None = None) -> Iterator[Surface]:
         boot_timeout_s=settings.boot_timeout_s,
         retries=settings.retries,
         safe_state=settings.safe_state,
-        line=settings.line and LineProtocol(**dict(settings.line)),
+        line=LineProtocol(**dict(settings.line)) if settings.line else None,
         trace=trace,
     )
     try:

@@ -121,9 +121,9 @@ class SolverSettings(Section):
 class CodeSettings(Section):
     mode: Annotated[Literal["auto", "time_modulated", "static"], AnyCase] = "auto"
     method: Annotated[Literal["optimised", "pulse"], AnyCase] = "optimised"
-    slots: int = Field(16, ge=2, le=MAX_SLOTS)
+    slots: int = Field(default=16, ge=2, le=MAX_SLOTS)
     constellation: Annotated[str, AnyCase, _one_of(CONSTELLATIONS)] = "qpsk"
-    max_switchings: int | None = Field(None, ge=2)
+    max_switchings: int | None = Field(default=None, ge=2)
     min_dwell_slots: PositiveInt = 1
     slot_s: PositiveFloat | None = None
     refine_rounds: NonNegativeInt | None = None

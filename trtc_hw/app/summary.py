@@ -95,12 +95,13 @@ def _measurement_findings(result: Result) -> Iterator[str]:
         return
     predicted, measured = measurement.tried_predicted[0], measurement.tried_measured[0]
     if abs(measured - predicted) > SHORTFALL * predicted:
-        gained = measurement.rates.sum_rate > measured
+        best = measurement.rates.sum_rate
+        gain = f" Refinement raised that to {best:.2f}." if best > measured else ""
         yield (
             f"The codes as mapped measured {measured:.2f} bit/s/Hz against a predicted "
             f"{predicted:.2f}. The channel may have changed since calibration, the cells may "
-            "couple, or the readings may be too noisy for these nulls."
-        ) + gained * f" Refinement raised that to {measurement.rates.sum_rate:.2f}."
+            f"couple, or the readings may be too noisy for these nulls.{gain}"
+        )
     if calibration is not None and not codes.static:
         slots = codes.states.shape[2]
         vna_noise_w = (calibration.noise_std * result.experiment.feed_amplitude) ** 2 / slots

@@ -44,7 +44,7 @@ def render(result: Result) -> str:
             "codes": panel_figures.codes(result),
         }
         figures = {name: _data_url(figure) for name, figure in drawn.items() if figure is not None}
-    template = jinja2.Template(
+    template: jinja2.Template = jinja2.Template(
         files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8"),
         autoescape=True,
         trim_blocks=True,
@@ -84,5 +84,5 @@ def _data_url(figure: Figure) -> str:
     with warnings.catch_warnings():
         # The tables show a name that the plots' font cannot.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=130)
+        figure.savefig(buffer, format="png", dpi=110)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

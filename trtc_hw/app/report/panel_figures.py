@@ -33,11 +33,11 @@ def responses(result: Result) -> Figure | None:
 
 
 def weights(result: Result) -> Figure | None:
-    if result.beams is None:
+    if result.beams is None or result.problem is None:
         return None
-    by_group = result.beams.weights.T[:MOST_PANELS] * np.sqrt(1000)
+    by_group = result.beams.weights.T[:MOST_PANELS] / np.sqrt(result.problem.power_w.max() or 1)
     titles = [f"group {group}" for group in range(len(by_group))]
-    return _level_and_phase(result, by_group, titles, "power, dBm")
+    return _level_and_phase(result, by_group, titles, "dB of the limit")
 
 
 def health(result: Result) -> Figure | None:
@@ -85,9 +85,9 @@ def beams(result: Result) -> Figure | None:
         for user in experiment.users:
             if user.position_m is not None:
                 x, y, z = user.position_m
-                angles_deg = np.degrees([np.arctan2(x, z), np.arctan2(y, np.hypot(x, z))])
+                right_deg, up_deg = np.degrees([np.arctan2(x, z), np.arctan2(y, np.hypot(x, z))])
                 marker = "o" if user.group == group else "X"
-                axes.scatter(*angles_deg, marker=marker, s=45, c="white", edgecolors="black")
+                axes.scatter(right_deg, up_deg, marker=marker, s=45, c="white", edgecolors="black")
         axes.set(xlim=(-90, 90), ylim=(-60, 60))
     figure.colorbar(image, ax=plots, label="dB below the peak", shrink=0.8)
     return figure
