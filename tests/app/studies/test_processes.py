@@ -13,7 +13,7 @@ import pytest
 from tests.app.studies.support import COMMAND, SMALL, rates, task, wait_until
 from trtc_hw import TrtcError
 from trtc_hw.app.cli.study import study
-from trtc_hw.app.studies import processes, run_study
+from trtc_hw.app.studies import processes, run_study, trial
 from trtc_hw.app.studies.trial import run_trial
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -91,6 +91,18 @@ def test_the_command_prints_one_json_object_or_a_table(tmp_path, inline, capsys)
     study("elements", out=tmp_path, resume=True)
     table = capsys.readouterr().out
     assert "SIMULATED" in table and f"{row['mean_sum_rate']:.2f}" in table
+
+
+def test_the_command_shows_runs_that_failed_or_did_not_converge(
+    tmp_path, monkeypatch, inline, capsys
+):
+    draw = trial.draw_problem
+    monkeypatch.setattr(trial, "draw_problem", lambda task: draw(task) if task.trial else 1 / 0)
+    path = tmp_path / "short.toml"
+    path.write_text("[settings]\nmax_iterations = 1\n[sweep]\npower_dbm = [10]")
+    study(str(path), trials=3, methods="mm", out=tmp_path / "out")
+    notes = capsys.readouterr().err
+    assert "2 runs did not converge" in notes and "1 x mm: ZeroDivisionError" in notes
 
 
 def test_the_example_file_runs(tmp_path, inline):

@@ -31,7 +31,7 @@ def test_users_keep_their_fading_as_the_path_loss_grows():
     assert np.all((distance_m.real > 3) & (distance_m.real < np.hypot(100, 3)))
 
 
-@pytest.mark.parametrize("start", ["matched_filter", "zero_forcing", "random"])
+@pytest.mark.parametrize("start", ["regularised", "matched_filter", "zero_forcing", "random"])
 def test_every_method_starts_from_one_point(start):
     methods = "socp", "mm", "penalty", "fast"
     outcomes = run_trial(
@@ -43,6 +43,12 @@ def test_every_method_starts_from_one_point(start):
     for outcome in outcomes:
         near = [rate >= 0.99 * outcome.sum_rate for rate in outcome.history]
         assert outcome.iterations_to_99_percent == near.index(True)
+
+
+def test_a_study_does_not_start_a_method_worse_than_solve_does():
+    default = task(("mm",))
+    alone = solve(draw_problem(default), "mm")
+    assert run_trial(default)[0].sum_rate == pytest.approx(alone.sum_rate)
 
 
 def test_the_delivered_rate_on_known_channels_is_the_mappers_prediction():

@@ -59,6 +59,8 @@ def study(
         output.out.print("SIMULATED: these results come from simulated channels.", style="bold")
         output.out.print(_summary_table(result.rows))
         output.out.print(f"tables and plots: {result.folder}")
+    if unconverged := sum(row["unconverged"] for row in result.rows):
+        output.err.print(f"{unconverged} runs did not converge; the means hold their best rates.")
     if result.failures:
         output.err.print(f"{sum(result.failures.values())} runs failed; trials.csv lists them:")
         for cause, count in list(result.failures.items())[:_CAUSES_SHOWN]:

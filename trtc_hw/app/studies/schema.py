@@ -45,6 +45,7 @@ def _not_a_switch(value: object) -> object:
 Whole = Annotated[int, BeforeValidator(_not_a_switch)]
 Real = Annotated[float, BeforeValidator(_not_a_switch)]
 Decibels = Annotated[Real, Field(ge=-200, le=200)]
+Start = Literal["regularised", "matched_filter", "zero_forcing", "random"]
 
 
 class Settings(Section):
@@ -58,9 +59,7 @@ class Settings(Section):
     rician_factor_db: Decibels = RICIAN_FACTOR_DB
     power_dbm: Decibels = 10.0
     noise_dbm: Decibels = -90.0
-    start: Annotated[Literal["matched_filter", "zero_forcing", "random"], AnyCase] = (
-        "matched_filter"
-    )
+    start: Annotated[Start, AnyCase] = "regularised"
     tolerance: Real = Field(default=TOLERANCE, ge=0, lt=1)
     max_iterations: Whole | None = Field(default=None, ge=1, le=MAX_ITERATIONS)
     slots: Whole | None = Field(default=None, ge=2, le=MAX_SLOTS)  # without it, nothing is mapped

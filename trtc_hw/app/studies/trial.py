@@ -15,6 +15,8 @@ from trtc_hw.calibration.model import centred_transmission
 from trtc_hw.mapping import harmonic, peak_harmonic
 from trtc_hw.rates import delivered_rates, weight_rates
 from trtc_hw.sim.channels import complex_normal, paper_channels
+from trtc_hw.solver.baselines import first_beam
+from trtc_hw.solver.scaling import weights_of
 from trtc_hw.units import dbm_to_w
 
 # A trial's random streams. Stored studies resume on the same draws only while these stay.
@@ -123,6 +125,8 @@ def _calibrated(task: Task, truth: Problem) -> Problem:
 
 
 def _start(task: Task, problem: Problem) -> ComplexArray:
+    if task.settings.start == "regularised":  # where `solve` starts the paper's methods
+        return weights_of(problem, first_beam(problem, None))
     if task.settings.start != "random":
         return solve(problem, task.settings.start).weights
     turns = _stream(task, _START).random((problem.element_count, problem.group_count))
