@@ -17,7 +17,7 @@ from trtc_hw.app.report.layout import MOST_PANELS
 from trtc_hw.app.result import Result
 from trtc_hw.app.summary import summarise
 from trtc_hw.calibration.refinement import slot_patterns
-from trtc_hw.mapping import Spectrum, peak_harmonic, spectrum
+from trtc_hw.mapping import Spectrum, harmonic, peak_harmonic, spectrum
 from trtc_hw.units import power_db
 
 _STYLE: Any = {
@@ -58,6 +58,7 @@ def render(result: Result) -> str:
         figures=figures,
         harmonics=harmonics,
         harmonics_dbm=harmonics and power_db(1000 * harmonics.power),
+        radiated=harmonics and _radiated_shares(result),
         most_users=MOST_PANELS,
         version=__version__,
     )
@@ -77,6 +78,14 @@ def _spectrum(result: Result) -> Spectrum | None:
         amplitude = np.sqrt(problem.power_w) / peak_harmonic(codes.cell, codes.states.shape[2])
         values = (codes.cell.transmission[patterns] * amplitude) @ problem.channels.T
     return spectrum(values.T.reshape(problem.user_count, len(codes.states), -1))
+
+
+def _radiated_shares(result: Result) -> dict[int, float]:
+    """The share of the cells' power at each harmonic near the carrier."""
+    assert result.codes is not None
+    cells = result.codes.cell.transmission[result.codes.states]
+    total = np.mean(np.abs(cells) ** 2) or 1
+    return {order: np.mean(np.abs(harmonic(cells, order)) ** 2) / total for order in (-1, 0, 1)}
 
 
 def _data_url(figure: Figure) -> str:

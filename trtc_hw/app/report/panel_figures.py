@@ -129,7 +129,7 @@ def _level_and_phase(
     """A map of level above a map of phase, for each row of `values` that has a title."""
     across = min(len(titles), 4)
     bands = -(-len(titles) // across)
-    height_in = 2.0 if result.experiment.panel else 0.9
+    height_in = 2.0 if result.experiment.panel else 1.35
     width_in = 1.2 + (WIDTH_IN - 1.2) * (across / 4 if result.experiment.panel else 1)
     figure = Figure(figsize=(width_in, 0.3 + 2 * bands * height_in))
     plots = figure.subplots(2 * bands, across, squeeze=False)
