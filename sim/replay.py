@@ -52,10 +52,13 @@ class Replay:
         return replies
 
     def check(self) -> None:
-        """Raise `ReplayMismatch` unless the host did all that was recorded, and nothing else."""
+        """Raise `ReplayMismatch` unless the host did all that was recorded, and nothing else.
+
+        Last words that got no reply are not demanded, since they may still be on their way.
+        """
         if self._mismatch is not None:
             raise ReplayMismatch(self._mismatch)
-        if self._steps:
+        if any(event != "sent" for _, event, _ in self._steps):
             raise ReplayMismatch(
                 f"the host stopped {len(self._steps)} events early, at {self._next()}"
             )

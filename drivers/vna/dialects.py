@@ -14,6 +14,9 @@ from typing import Literal
 class Dialect:
     identity: str  # a pattern for the start of "maker,model"
     prepare: tuple[str, ...]  # data format and trigger
+    # Undoes what an earlier user may have left: a power for each port, other channels that sweep,
+    # a trigger for each point. Not every model has these features, so a refusal is ignored.
+    tidy: tuple[str, ...] = ()
     attach: str | None = None  # connects a PC program to its hardware
     error_queue: bool = True  # SYST:ERR?; without it, *ESR?
     ports: int = 99  # the most that any model has; the instrument refuses those that it lacks
@@ -63,8 +66,10 @@ _KEYSIGHT = r"(Keysight|Agilent)[^,]*,"
 _LITTLE_ENDIAN_DOUBLES = ("FORM REAL,64", "FORM:BORD SWAP")
 
 _PNA = Dialect(
-    identity=_KEYSIGHT + r"(N52\d\d|N338\d|E83[56]\d|E880\d)",
+    # The E5080 is sold as an ENA, but it and the USB and PXI models run the PNA's firmware.
+    identity=_KEYSIGHT + r"(N52\d\d|N338\d|E83[56]\d|E880\d|E508\d|P50\d\d|P93\d\d|M9[348]\d\d)",
     prepare=(*_LITTLE_ENDIAN_DOUBLES, "SENS1:SWE:MODE HOLD", "TRIG:SOUR IMM"),
+    tidy=("SYST:CHAN:HOLD", "SOUR:POW:COUP ON"),
     catalogue="CALC1:PAR:CAT:EXT?",
     define="CALC1:PAR:EXT '{name}',{parameter}",
     show="DISP:WIND:TRAC{number}:FEED '{name}'",
@@ -79,6 +84,7 @@ _PNA = Dialect(
 _ENA = Dialect(
     identity=_KEYSIGHT + r"E50[67]\d",
     prepare=("FORM:DATA REAL", "FORM:BORD SWAP", "INIT1:CONT ON", "TRIG:SOUR BUS"),
+    tidy=("DISP:WIND1:ACT", "TRIG:SCOP ACT", "TRIG:POIN OFF", "SOUR1:POW:PORT:COUP ON"),
     ports=4,
     trace_count="CALC1:PAR:COUN",
     define="CALC1:PAR{number}:DEF {parameter}",
@@ -95,6 +101,7 @@ _ENA = Dialect(
 _FIELDFOX = Dialect(
     identity=_KEYSIGHT + r"N99\d\d",
     prepare=('INST:SEL "NA"', "*OPC?", "INIT:CONT 0", "*OPC?", "FORM ASC,0"),
+    tidy=("SOUR:POW:ALC MAN",),  # else the source may stay at its High setting
     ports=2,
     trace_count="CALC:PAR:COUN",
     define="CALC:PAR{number}:DEF {parameter}",
@@ -120,6 +127,7 @@ _FIELDFOX = Dialect(
 _ROHDE_SCHWARZ = Dialect(
     identity=r"Rohde[^,]*,(ZNA|ZNB|ZVA)",
     prepare=(*_LITTLE_ENDIAN_DOUBLES, "INIT1:CONT OFF", "SENS1:SWE:COUN 1"),
+    tidy=("INIT:CONT:ALL OFF",),
     long_parameter="S{:02}{:02}",
     define="CALC1:PAR:SDEF '{name}','{parameter}'",
     select=("CALC1:PAR:SEL '{name}'",),
@@ -152,7 +160,7 @@ _LIBREVNA_SWEEP = ("VNA:ACQ:STOP", "VNA:ACQ:SINGLE TRUE", "VNA:ACQ:FIN?")
 _LIBREVNA = Dialect(
     identity=r"LibreVNA,",
     attach="DEV:CONN",
-    prepare=("DEV:MODE VNA", "VNA:ACQ:STOP"),
+    prepare=("DEV:MODE VNA",),
     error_queue=False,
     catalogue="VNA:TRAC:LIST?",
     data="VNA:TRAC:DATA? {parameter}",

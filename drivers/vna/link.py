@@ -14,6 +14,12 @@ if TYPE_CHECKING:
     from pyvisa.resources import MessageBasedResource
 
 _MAX_REPLY_BYTES = 2**24
+_CHUNK_BYTES = 4096
+_LONGEST_HEADER = 11  # of a block: "#9" and nine digits
+
+
+class Block(bytes):
+    """The payload of a definite-length block, as opposed to a line of text."""
 
 
 class VisaLink:
@@ -70,7 +76,7 @@ class VisaLink:
             raise LinkFault(f"cannot send {command} ({_cause(error)})") from error
 
     def read(self, command: str, timeout_s: float) -> bytes:
-        """The next reply, which is taken to answer `command`: a line, or a block's payload."""
+        """The next reply, which is taken to answer `command`: a line, or a `Block`."""
         from pyvisa.constants import StatusCode
 
         try:
@@ -98,9 +104,15 @@ class VisaLink:
         return resource
 
     def _read_reply(self, command: str, deadline: float) -> bytes:
-        reply = bytearray(self._read_line(_MAX_REPLY_BYTES))
+        reply = bytearray(self._read_some(_CHUNK_BYTES))
+        while not reply.startswith(b"#") and not reply.endswith(b"\n"):
+            if len(reply) > _MAX_REPLY_BYTES or time.monotonic() > deadline:
+                raise unexpected(command, bytes(reply))
+            reply += self._read_some(_CHUNK_BYTES)
         if not reply.startswith(b"#"):
             return bytes(reply.strip())
+        while len(reply) < _LONGEST_HEADER and not reply.endswith(b"\n"):
+            reply += self._read_some(1)
         try:
             start = 2 + int(reply[1:2])
             end = start + int(reply[2:start])
@@ -110,12 +122,13 @@ class VisaLink:
         while len(reply) <= end < _MAX_REPLY_BYTES:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            reply += self._read_line(end + 1 - len(reply))
+            reply += self._read_some(min(end + 1 - len(reply), _CHUNK_BYTES))
         if end < start or reply[end:] != b"\n":
             raise unexpected(command, bytes(reply))
-        return bytes(reply[start:end])
+        return Block(reply[start:end])
 
-    def _read_line(self, limit: int) -> bytes:
+    def _read_some(self, limit: int) -> bytes:
+        """Up to a line feed at most. pyvisa-py does not time out for as long as bytes arrive."""
         assert self._resource is not None
         data = self._resource.read_bytes(limit, break_on_termchar=True)
         self._record("received", data)

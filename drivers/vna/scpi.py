@@ -10,6 +10,7 @@ from trtc_hw.arrays import ComplexArray
 from trtc_hw.devices import SweepSettings
 from trtc_hw.drivers.files.sweep import parameter_ports
 from trtc_hw.drivers.vna.dialects import SCPI_DIALECTS, Dialect, dialect_of
+from trtc_hw.drivers.vna.link import Block
 from trtc_hw.drivers.vna.recovery import LinkFault, Recovery, unexpected
 from trtc_hw.drivers.vna.session import Session
 from trtc_hw.drivers.vna.settings import check_request, differences, sweep_allowance_s
@@ -109,18 +110,20 @@ class ScpiAnalyser:
             raise unexpected(query, reply)
 
     def _apply(self, request: SweepSettings) -> _Plan:
-        """Set everything, and turn RF on only once the instrument has read it all back."""
+        """Set everything with RF off, and turn it on once the instrument has read it all back."""
         dialect = self._dialect
         if dialect.error_queue:
             self._session.send(["*CLS"])
         self._errors()
         self._attach()
         self._run(dialect.prepare)
+        self._run([dialect.rf_off] if dialect.rf_off else [])
+        self._session.send(dialect.tidy)
+        self._errors()
         self._run([f"{dialect.power} {request.power_dbm:.6g}"])
         traces = self._define_traces(request.parameters)
         applied = self._set_sweep(request)
         if found := differences(request, applied):
-            self._switch_off()
             raise DeviceError(f"{self._name} did not take the settings: {'; '.join(found)}")
         if request.start_hz == request.stop_hz:
             applied = replace(applied, stop_hz=applied.start_hz)
@@ -145,7 +148,7 @@ class ScpiAnalyser:
         distinct = list(dict.fromkeys(spellings))
         listed = session.names(dialect.catalogue) if dialect.catalogue else []
         if not dialect.define and (missing := sorted(set(distinct) - set(listed))):
-            self._check_errors(f"{dialect.catalogue}")
+            self._check_errors(str(dialect.catalogue))
             raise DeviceError(f"{self._name} needs a trace named {missing[0]}; it has {listed}")
         existing = dict(zip(listed[::2], listed[1::2], strict=False)) if dialect.define else {}
         if dialect.trace_count:
@@ -246,8 +249,11 @@ class ScpiAnalyser:
     def _fetch(self, trace: _Trace, points: int) -> ComplexArray:
         self._session.send(trace.select)
         reply = self._session.query(trace.data)
+        # Text of the right length would pass for doubles.
+        if isinstance(reply, Block) != (self._dialect.encoding == "binary"):
+            raise unexpected(trace.data, reply)
         try:
-            if self._dialect.encoding == "binary":
+            if isinstance(reply, Block):
                 numbers = np.frombuffer(reply, "<f8")
             else:
                 numbers = np.array(reply.translate(None, b"[]").split(b","), dtype=float)

@@ -10,6 +10,7 @@ from trtc_hw.drivers.vna.recovery import LinkFault, unexpected
 
 _IDENTITY = re.compile(rb"\"?[A-Za-z][ -~]*,[ -~]*")
 _ERROR_ENTRY = re.compile(rb"([+-]?[0-9]{1,9}) *, *[\"'A-Za-z].*", re.DOTALL)
+_STATUS = re.compile(rb"\+?[0-9]{1,3}")
 _MAX_ERRORS = 100
 _ERROR_BITS = {4: "query", 8: "device", 16: "execution", 32: "command"}
 _POLL_S = (0.0005, 0.05)  # the shortest and the longest pause
@@ -98,7 +99,9 @@ class Session:
 
     def flagged_errors(self) -> list[str]:
         """Read and clear the event status register, which stands in for an error queue."""
-        status = int(self.number("*ESR?"))
+        reply = self.query("*ESR?")
+        if not _STATUS.fullmatch(reply) or (status := int(reply)) > 0xFF:
+            raise unexpected("*ESR?", reply)
         return [
             f"a {kind} error (*ESR? {bit})" for bit, kind in _ERROR_BITS.items() if status & bit
         ]

@@ -49,6 +49,8 @@ class Pna(_NamedTraces):
         self.chosen("SENSe1:AVERage:MODE", "averaging", "SWEep", "POINt")
         self.on("SENSe1:SWEep:MODE", self._set_mode, 1)
         self.on("SENSe1:SWEep:MODE?", self._mode)
+        self.on("SYSTem:CHANnels:HOLD", lambda _: self.choices.update(mode="HOLD"))
+        self.switched("SOURce1:POWer:COUPle", sweeper, "ports_coupled")
         self.numeric("SENSe1:SWEep:GROups:COUNt", lambda: self.groups, self._set_groups)
         self.on("CALCulate1:PARameter[:DEFine]:EXTended", self._define, 2)
         self.on("CALCulate1:PARameter:CATalog:EXTended?", self._catalogue)
@@ -121,7 +123,7 @@ class RohdeSchwarz(_NamedTraces):
         self.add_sweep_type("POINt", "CW")
         self.continuous = True
         self.sweeps = 1
-        self.switched("INITiate1:CONTinuous", self, "continuous")
+        self.switched("INITiate1:CONTinuous[:ALL]", self, "continuous")
         self.numeric("SENSe1:SWEep:COUNt", lambda: self.sweeps, self._set_sweeps)
         self.on("INITiate1[:IMMediate]", self._initiate)
         self.on("CALCulate1:PARameter:SDEFine", self._define, 2)

@@ -50,6 +50,12 @@ class Ena(_NumberedTraces):
         self.add_trace_commands("CALCulate1", most=16)
         self.add_sweep_type()
         self.trigger_averages = False
+        self.trigger_on_point = False
+        self.active_channel = 1
+        self.on("DISPlay:WINDow#:ACTivate", self._activate)
+        self.chosen("TRIGger[:SEQuence]:SCOPe", "scope", "ALL", "ACTive")
+        self.switched("TRIGger[:SEQuence]:POINt", self, "trigger_on_point")
+        self.switched("SOURce1:POWer:PORT:COUPle", self.sweeper, "ports_coupled")
         self.chosen("FORMat:DATA", "format", "ASCii", "REAL", "REAL32")
         self.chosen("FORMat:BORDer", "order", "NORMal", "SWAPped")
         self.chosen("TRIGger[:SEQuence]:SOURce", "trigger", "INTernal", "EXTernal", "MANual", "BUS")
@@ -61,9 +67,14 @@ class Ena(_NumberedTraces):
         self.on("CALCulate1[:SELected]:DATA:SDATa?", self.selected_data)
         self.on("SENSe1:FREQuency:DATA?", self.axis)
 
+    def _activate(self, call: Call) -> None:
+        self.active_channel = call.suffix
+
     def _trigger(self, _: Call) -> None:
         if self.choices["trigger"] != "BUS" or not self.continuous:
             raise ScpiError(-211)
+        if self.trigger_on_point or (self.choices["scope"] == "ACT" and self.active_channel != 1):
+            return  # One point is measured, or another channel: the trace stays old, with no error.
         runs_all = self.trigger_averages and self.sweeper.averaging
         self.sweeper.trigger(self.sweeper.averages if runs_all else 1)
 
@@ -95,6 +106,7 @@ class FieldFox(_NumberedTraces):
         self.chosen("[SENSe]:AVERage:MODE", "averaging", "SWEep")
         self.switched("INITiate:CONTinuous", self, "continuous")
         self.on("INITiate[:IMMediate]", self._initiate)
+        self.chosen("SOURce:POWer:ALC[:MODE]", "level", "HIGH", "LOW", "MAN")
         self.on("CALCulate[:SELected]:DATA:SDATa?", self.selected_data)
         self.on("[SENSe]:FREQuency:DATA?", self.axis)
 

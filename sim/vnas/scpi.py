@@ -130,6 +130,7 @@ class ScpiVna:
     def on(self, header: str, handler: Handler, arguments: int = 0) -> None:
         """Handle a command that takes at most so many arguments."""
         self._handlers[header] = handler, arguments
+        self._resolved.clear()
 
     def numeric(self, header: str, get: Callable[[], float], put: Callable[[float], None]) -> None:
         self.on(header, lambda call: put(call.number()), 1)

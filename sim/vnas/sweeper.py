@@ -49,6 +49,7 @@ class Sweeper:
         self.is_cw = False
         self.points = 201
         self.power_dbm = -5.0
+        self.ports_coupled = True  # if not, each port keeps a level of its own: here the highest
         self.bandwidth_hz = limits.bandwidths_hz[-1]
         self.averaging = False
         self.averages = 1
@@ -113,9 +114,8 @@ class Sweeper:
     def sweep_trace(self, trace: Measurement) -> None:
         data: ComplexArray = np.zeros(self.points, complex)
         if self.rf_on:
-            data = self._measure(
-                trace.parameter, self.frequencies_hz, self.power_dbm, self.bandwidth_hz
-            )
+            power_dbm = self.power_dbm if self.ports_coupled else self.limits.power_dbm[1]
+            data = self._measure(trace.parameter, self.frequencies_hz, power_dbm, self.bandwidth_hz)
         trace.sweeps = min(trace.sweeps + 1, self.averages) if self.averaging else 1
         if trace.running is not None and trace.sweeps > 1 and len(trace.running) == len(data):
             # Unless averaging is restarted, older sweeps stay in the result.
