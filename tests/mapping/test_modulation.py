@@ -121,6 +121,46 @@ def test_stuck_cells_are_worked_around():
     assert aware.sum_rate > 1.2 * true_rate(problem, unaware, responses)
 
 
+def test_a_cell_with_one_bias_line_stuck_still_helps():
+    problem, weights = scene(groups=[0])
+    responses = problem.channels[:, :, None] * np.array([1, 1, -1, -1])
+    codes = map_weights(problem, weights, Cell.ideal(2), responses=responses)
+    snr = np.sum(0.1 * np.abs(problem.channels)) ** 2 / 1e-12
+    assert codes.rates.sinr[0] == pytest.approx(snr / 2, rel=0.02)  # the peak of a 1-bit cell
+
+
+@pytest.mark.parametrize("noise_w", [1e-8, 1e-3])
+def test_a_link_far_below_the_noise_keeps_its_rate(noise_w):
+    problem = Problem(scene()[0].channels, [0, 0, 1, 1], noise_w=noise_w)
+    solution = solve(problem)
+    responses = problem.channels[:, :, None] * np.array([1, -1])
+    responses[:, ::2] *= -1  # so that the baseline is no help
+    codes = map_weights(problem, solution.weights, responses=responses)
+    assert codes.sum_rate > 0.93 * solution.sum_rate
+
+
+@pytest.mark.parametrize("cell", [Cell([1, 0]), Cell([1, 0.98]), Cell([1, 1, -1j, -1j])])
+def test_any_two_distinct_states_do_as_well_as_an_ideal_cell(cell):
+    problem, weights = scene()
+    ideal = map_weights(problem, weights).sum_rate
+    assert map_weights(problem, weights, cell).sum_rate == pytest.approx(ideal, rel=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_the_scale_of_the_weights_does_not_matter(scale):
+    problem, weights = scene()
+    usual = map_weights(problem, weights).sum_rate
+    assert map_weights(problem, scale * weights).sum_rate == pytest.approx(usual, rel=0.02)
+
+
+def test_one_element_and_a_long_period():
+    problem = Problem([[1j]], [0], power_w=3, noise_w=1)
+    codes = map_weights(problem, [[2]], slots=np.uint8(128), method="pulse")
+    assert codes.sum_rate == pytest.approx(2)
+    assert map_weights(problem, [[0]]).sum_rate == pytest.approx(2)
+
+
 @pytest.mark.filterwarnings("error")
 def test_degenerate_problems_give_finite_rates():
     problem, weights = scene()

@@ -13,6 +13,7 @@ from trtc_hw.mapping.harmonics import peak_code, peak_harmonic, slot_phasors
 
 GROWTH_ROUNDS = 8
 TRIALS_PER_ROUND = 12_000
+SLOTS_PER_BLOCK = 2**18  # bounds the memory that long codes take
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,11 @@ def switchings(codes: IntArray) -> IntArray:
 
 
 def relative_harmonics(cell: Cell, codes: IntArray) -> ComplexArray:
-    """Each code's +1 harmonic over the cell's peak."""
+    """The +1 harmonic of each code (codes x slots) over the cell's peak."""
     slots = codes.shape[-1]
-    return np.asarray(cell.transmission[codes] @ slot_phasors(slots) / peak_harmonic(cell, slots))
+    phasors = slot_phasors(slots) / peak_harmonic(cell, slots)
+    blocks = np.array_split(codes, codes.size // SLOTS_PER_BLOCK + 1)
+    return np.concatenate([cell.transmission[block] @ phasors for block in blocks])
 
 
 def pulse_codes(cell: Cell, timing: Timing) -> IntArray:

@@ -13,21 +13,28 @@ FAR = 8.0  # peaks; further out, single precision could not tell the codes apart
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+_OPTIONS = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def _compiled(function: Function) -> Function:
-    options = {"fastmath": True, "error_model": "numpy", "nogil": True}
+    """Compile at the first call, and keep the result on disk."""
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(function, cache=True, nogil=True, **_OPTIONS))
     except RuntimeError:  # numba found no folder that it may write its cache to
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
 
 
-@_compiled
+def _inner(function: Function) -> Function:
+    """Only for calls from compiled code: leaving out the wrapper shortens the compile."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+
+
+@_inner
 def _power(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@_compiled
+@_inner
 def _nearest(points: FloatArray, target: complex, distances: FloatArray, bits: IntArray) -> int:
     """The column of `points` (2 x codes) nearest to `target`. `bits` is a view of `distances`.
 
@@ -47,7 +54,7 @@ def _nearest(points: FloatArray, target: complex, distances: FloatArray, bits: I
     return int(first)
 
 
-@_compiled
+@_inner
 def _soft_rate(
     gains: ComplexArray, powers: FloatArray, groups: IntArray, sharpness: float, work: FloatArray
 ) -> float:
@@ -127,7 +134,7 @@ def round_with_feedback(
                     error[user] += fields[element, user, state] * mixes[code, state]
 
 
-@_compiled
+@_inner
 def _newton_step(
     channel: ComplexArray,
     received: ComplexArray,

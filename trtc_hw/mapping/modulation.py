@@ -36,6 +36,7 @@ def map_weights(
     check_table_size(problem.element_count, problem.group_count, slots, constellation)
     if method not in METHODS:
         raise InputError(f"unknown mapping method {method!r}: choose from {', '.join(METHODS)}")
+    slots = int(slots)  # a small numpy integer would overflow
     timing = Timing(slots, max_switchings, min_dwell_slots)
     shape = (problem.element_count, problem.group_count)
     weights = shaped_array("weights", weights, shape, "elements x groups")

@@ -13,7 +13,7 @@ from trtc_hw.mapping.codebook import Timing, dense_codes
 from trtc_hw.mapping.codes import STATE_TYPE, live_elements
 from trtc_hw.mapping.downlink import SHARPNESS, Downlink
 from trtc_hw.mapping.frames import ROTATIONS, rotated_frames, symbol_table
-from trtc_hw.mapping.harmonics import slot_phasors
+from trtc_hw.mapping.harmonics import peak_harmonic, slot_phasors
 from trtc_hw.mapping.relaxation import Stage, evaluate, relax
 from trtc_hw.problem import Problem
 from trtc_hw.rates import rates_of_sinr
@@ -27,6 +27,7 @@ STAGES = (
     Stage(reward=0.15, sharpness=20, roughness=1e-3),
     Stage(reward=0.04, sharpness=40, roughness=1e-3),
 )
+LEAST_SNR = 1.0  # weaker links are searched as if they had this much; see _in_noise_units
 ITERATIONS = 50
 HEATS = (1.0, 0.1)  # nats a group, spread over all choices, at the start of each annealing
 COOLING = 0.02
@@ -77,7 +78,7 @@ def best_table(
 
     choices = live.size * orbits.shape[1]
     spacing = next(spacing for most, spacing in SPACINGS if choices <= most)
-    scaled = fields[:, live] / np.sqrt(problem.noise_w)[:, None, None]
+    scaled = _in_noise_units(problem, fields[:, live], cell, timing)
     with threadpool_limits(1):  # the matrices are small, and threads would only wait on each other
         palette = _palette(scaled, cell, dense_codes(cell, timing, spacing))
         link = Downlink(palette.channels.T, symbols[problem.groups], problem.groups)
@@ -85,6 +86,25 @@ def best_table(
     for turn, frames in enumerate(orbits):
         states[np.ix_(frames, live)] = np.roll(table, -turn * timing.slots // turns, axis=2)
     return states
+
+
+def _in_noise_units(
+    problem: Problem, fields: ComplexArray, cell: Cell, timing: Timing
+) -> ComplexArray:
+    """`fields` at unit noise, raised if no group could reach `LEAST_SNR` even when served alone.
+
+    The stages' rewards are in nats, and would outweigh a rate near zero. The best table hardly
+    depends on the noise there, since the rate is nearly proportional to the signal power.
+    """
+    scaled = fields / np.sqrt(problem.noise_w)[:, None, None]
+    per_swing = peak_harmonic(cell, timing.slots) / _swing(cell.transmission)
+    reach = per_swing * _swing(scaled).sum(axis=1)  # about what a matched filter gives each user
+    best = max(reach[problem.groups == group].min() for group in range(problem.group_count))
+    return np.asarray(scaled * max(1, math.sqrt(LEAST_SNR) / (best or math.inf)))
+
+
+def _swing(by_state: ComplexArray) -> FloatArray:
+    return np.asarray(np.abs(by_state - by_state.mean(axis=-1, keepdims=True)).max(axis=-1))
 
 
 def _palette(fields: ComplexArray, cell: Cell, codes: IntArray) -> Palette:
@@ -113,7 +133,8 @@ def _search(link: Downlink, palette: Palette, drive: ComplexArray) -> IntArray:
 
     rounded = []
     iterations = ITERATIONS if drive.size <= 2**17 else ITERATIONS // 3
-    drive = drive / (np.sqrt(np.mean(np.abs(drive) ** 2)) or 1)
+    drive = drive / (np.abs(drive).max() or 1)  # so that the squares stay in range
+    drive /= np.sqrt(np.mean(np.abs(drive) ** 2)) or 1
     for stage in STAGES:
         drive = relax(link, drive, stage, iterations)
         start = _rounded(link, palette, drive, stage)
