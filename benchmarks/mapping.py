@@ -15,6 +15,7 @@ from trtc_hw.solver import solve
 from trtc_hw.units import power_db
 
 TARGETS = {"standard16": "88%", "four_groups": "85%"}
+FRESH_DRAWS = {"standard16": 40, "four_groups": 12}
 OTHER_FAMILIES = ("standard25", "large", "near", "weak", "crowded", "overloaded")
 SERIAL_BYTES_PER_S = 115_200 / 10  # 8N1
 SEED = 2718
@@ -28,10 +29,12 @@ def stored(family: str) -> list[Solved]:
     return [(case.problem, solve(case.problem).weights, case.best_known_rate) for case in cases]
 
 
-def fresh(family: str, count: int) -> list[Solved]:
+@cache
+def fresh(family: str) -> list[Solved]:
     """New draws of the family's size. Their ideal rate is the solver's."""
     like, rng = stored(family)[0][0], np.random.default_rng(SEED)
-    draws = (paper_channels(rng, like.element_count, like.user_count) for _ in range(count))
+    size = like.element_count, like.user_count
+    draws = (paper_channels(rng, *size) for _ in range(FRESH_DRAWS[family]))
     problems = [Problem(channels, like.groups) for channels in draws]
     return [(p, s.weights, s.sum_rate) for p, s in zip(problems, map(solve, problems), strict=True)]
 
@@ -61,9 +64,9 @@ def report_rates() -> None:
     columns = ["pulse, mean", "optimised, mean", "optimised, worst", "below pulse (target 0)"]
     print("Delivered over ideal rate: 1-bit cells, 16 slots, QPSK\n")
     rows = []
-    for (family, target), count in zip(TARGETS.items(), (40, 12), strict=True):
+    for family, target in TARGETS.items():
         rows.append([family, *compare(stored(family)), target])
-        rows.append([f"{family}, fresh draws", *compare(fresh(family, count)), target])
+        rows.append([f"{family}, fresh draws", *compare(fresh(family)), target])
     rows += [[family, *compare(stored(family)), ""] for family in OTHER_FAMILIES]
     for family in ("standard16", "near"):
         rows.append([f"{family}, 2 switchings", *compare(stored(family), max_switchings=2), ""])
@@ -102,14 +105,16 @@ def _solve_and_map(problem: Problem) -> float:
 def report_link() -> None:
     print("The simulated link against the prediction, over all users\n")
     rows = []
-    settings = [("standard16", name) for name in CONSTELLATIONS]
-    for family, name in [*settings, ("four_groups", "qpsk"), ("near", "qpsk")]:
+    settings = [("standard16", stored("standard16"), name) for name in CONSTELLATIONS]
+    settings += [(family, stored(family), "qpsk") for family in ("four_groups", "near")]
+    settings += [(f"{family}, fresh draws", fresh(family), "qpsk") for family in TARGETS]
+    for label, cases, name in settings:
         gaps_db = []
-        for seed, (problem, weights, _) in enumerate(stored(family)):
+        for seed, (problem, weights, _) in enumerate(cases):
             codes = map_weights(problem, weights, constellation=name)
             link = run_link(problem, codes, seed=seed)
             gaps_db.append(np.abs(power_db(link.sinr / codes.rates.sinr)).max())
-        rows.append([family, name, f"{max(gaps_db):.3f}", "0.3"])
+        rows.append([label, name, f"{max(gaps_db):.3f}", "0.3"])
     print_table(["cases", "constellation", "largest SINR gap, dB", "target"], rows)
 
 

@@ -50,10 +50,10 @@ def run_link(
     `responses` (K x N x states) stands in for `channels[k, n] * cell.transmission[s]`. Each
     receiver knows the timing, and fits its one complex gain to the symbols that were sent.
     """
-    _check(problem, codes, symbol_count)
+    _check(problem, codes, symbol_count, seed)
     rng = np.random.default_rng(seed)
     width = BITS_PER_SYMBOL[codes.constellation]
-    bits = rng.integers(2, size=(symbol_count, problem.group_count * width))
+    bits = _test_bits(rng, symbol_count, problem.group_count * width)
     demodulated = _play(rng, problem, codes, _number(bits), responses)
 
     points = _constellation(width)
@@ -68,7 +68,7 @@ def run_link(
     return LinkResult(evm**-2, evm, wrong_bits / bit_count, bit_count, equalised)
 
 
-def _check(problem: Problem, codes: "Codes", symbol_count: int) -> None:
+def _check(problem: Problem, codes: "Codes", symbol_count: int, seed: int) -> None:
     if codes.constellation not in BITS_PER_SYMBOL:
         raise InputError(f"the link needs time-modulated codes, not {codes.constellation} ones")
     frames = 2 ** (BITS_PER_SYMBOL[codes.constellation] * problem.group_count)
@@ -77,9 +77,19 @@ def _check(problem: Problem, codes: "Codes", symbol_count: int) -> None:
             f"the problem needs {frames} frames of {problem.element_count} elements, but codes "
             f"has {codes.states.shape[0]} of {codes.states.shape[1]}"
         )
-    if not isinstance(symbol_count, int | np.integer) or symbol_count < 2:
-        raise InputError(f"symbol_count must be a whole number from 2 up, not {symbol_count!r}")
+    for name, value, least in (("symbol_count", symbol_count, 2), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
     check_limit("symbols over all users", symbol_count * problem.user_count, MAX_RECEIVED_SYMBOLS)
+
+
+def _test_bits(rng: np.random.Generator, count: int, width: int) -> IntArray:
+    """count x width random bits in which every word is equally common, as in a PRBS.
+
+    Independent draws would miss or repeat the few worst frames of a large table.
+    """
+    words = rng.permutation(np.resize(rng.permutation(2**width), count))
+    return np.asarray(words[:, None] >> np.arange(width) & 1)
 
 
 def _number(bits: IntArray) -> IntArray:

@@ -43,6 +43,14 @@ def test_a_clean_link_makes_no_errors_and_wrong_tables_are_caught(constellation)
     assert run_link(problem, backwards, symbol_count=500).sinr.min() < 10
 
 
+def test_every_frame_is_played_equally_often():
+    problem = Problem([[1]], [0], power_w=1, noise_w=1e-9)
+    codes = map_weights(problem, [[1]], constellation="8psk")
+    points = run_link(problem, codes, symbol_count=80).equalised[0]
+    octants = np.round(np.angle(points) / (np.pi / 4)).astype(int) % 8
+    assert np.bincount(octants).tolist() == [10] * 8
+
+
 def test_the_seed_fixes_the_result():
     problem, weights = scene()
     codes = map_weights(problem, weights, method="pulse")
@@ -60,6 +68,8 @@ def test_bad_input():
         run_link(scene(elements=9)[0], codes)
     with pytest.raises(InputError, match="symbol_count"):
         run_link(problem, codes, symbol_count=0)
+    with pytest.raises(InputError, match="seed"):
+        run_link(problem, codes, seed=-1)
     with pytest.raises(InputError, match="above the limit"):
         run_link(problem, codes, symbol_count=10**9)
     with pytest.raises(InputError, match="responses"):
