@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, complex_array
 from trtc_hw.calibration.diagnosis import name_users
-from trtc_hw.calibration.model import Calibration, patterns_for, surface_power
+from trtc_hw.calibration.model import Calibration, fit_error_power, patterns_for, surface_power
 from trtc_hw.calibration.power_fit import amplitudes_of
 from trtc_hw.errors import InputError
 from trtc_hw.units import power_db
@@ -59,7 +59,7 @@ def compare(
             np.minimum(error, other_error),
         )
 
-    fit_error = np.mean(calibration.response_std**2, axis=2).sum(axis=1)
+    fit_error = fit_error_power(calibration)
     explained = sum(
         np.nan_to_num(each)
         for each in (fit_error, calibration.noise_std**2, calibration.misfit_std**2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from trtc_hw.arrays import BoolArray, FloatArray, IntArray
 from trtc_hw.calibration.faults import WEAK_BELOW_DB, find_faults
-from trtc_hw.calibration.model import Calibration, surface_power
+from trtc_hw.calibration.model import Calibration, fit_error_power, surface_power
 from trtc_hw.errors import InputError
 from trtc_hw.units import power_db
 
@@ -18,8 +18,10 @@ SETTLING_SHARE = 0.01
 MISFIT_DB = -30.0
 DRIFT_DEG = 10.0
 DRIFT_DB = 0.5
+_ADVISED_SNR_DB = LOW_SNR_DB + 3
 _GROSS_SHARE = 0.25
 _LEGIBLE_SNR_DB = 10.0
+_NOISE_GAIN = 5.0  # fit error over a reading's scatter; planned patterns stay below 1
 _LISTED_TILES = 12
 
 
@@ -52,14 +54,15 @@ def diagnose(
         SETTLING_SHARE, 5 * calibration.settling_std
     )
     share = np.where(unsettled, calibration.settling_share, 0)
-    stuck, weak = find_faults(calibration, shape)
+    stuck, weak, doubtful = find_faults(calibration, shape)
     # Bad settling passes for noise, and a buried signal for anything: report the root cause alone.
     trusted_snr_db = np.where(unsettled | (share.max() > _GROSS_SHARE), np.nan, snr_db)
     legible = ~(snr_db < _LEGIBLE_SNR_DB) & (share.max() <= _GROSS_SHARE)
     findings = (
         *_settling(share),
         *_low_signal(calibration, signal, trusted_snr_db, averages),
-        *_faulty_tiles(stuck, weak, calibration.tiles, shape),
+        *_poor_patterns(calibration, signal, trusted_snr_db),
+        *_faulty_tiles(stuck, weak, doubtful, calibration.tiles, shape),
         *_misfit(calibration, signal, share, legible),
         *_drift(calibration, signal, share, legible),
         *_unverified(calibration),
@@ -87,28 +90,59 @@ def _settling(shares: FloatArray) -> Iterator[str]:
 def _low_signal(
     calibration: Calibration, signal: FloatArray, snr_db: FloatArray, averages: int
 ) -> Iterator[str]:
-    error = np.mean(calibration.response_std**2, axis=2).sum(axis=1)
     low = snr_db < LOW_SNR_DB
-    lost = low & (signal <= error)
+    # Without repeated patterns, whatever the model misses is counted as noise.
+    if (unexplained := low & np.isnan(calibration.misfit_std)).any():
+        least_db = float(snr_db[unexplained].min())
+        yield (
+            f"The model fits the readings of {name_users(unexplained)} poorly: the signal is only "
+            f"{least_db:.0f} dB above what it misses. That may be noise, drift, coupling or too "
+            "short a settling time; read at least 8 of the patterns twice, far apart in time, to "
+            "tell which."
+        ) + (least_db > 0) * f" If it is noise, use {_averages_for(least_db, averages):,} averages."
+    low &= ~unexplained
+    lost = low & (signal <= fit_error_power(calibration))
     if lost.any():
         yield (
             f"The readings of {name_users(lost)} do not follow the patterns by more than their "
-            "noise. Check the cables, the source and the surface's supply; then raise the power, "
-            f"narrow the IF bandwidth, or try {100 * averages:,} averages."
+            "noise. Check the cables, the source, the surface's supply and the settling time; then "
+            f"raise the power, narrow the IF bandwidth, or try {100 * averages:,} averages."
         )
     if (low := low & ~lost).any():
         least_db = float(snr_db[low].min())
-        raise_db = LOW_SNR_DB + 3 - least_db
         yield (
             f"There is too little signal for {name_users(low)}: the SNR is as low as "
             f"{least_db:.0f} dB, and a good calibration needs {LOW_SNR_DB:.0f} dB. Use "
-            f"{math.ceil(averages * 10 ** (raise_db / 10)):,} averages instead of {averages:,}, "
-            f"or gain {raise_db:.0f} dB from more power or a narrower IF bandwidth."
+            f"{_averages_for(least_db, averages):,} averages instead of {averages:,}, or gain "
+            f"{_ADVISED_SNR_DB - least_db:.0f} dB from more power or a narrower IF bandwidth."
+        )
+
+
+def _averages_for(snr_db: float, averages: int) -> int:
+    return math.ceil(averages * 10 ** ((_ADVISED_SNR_DB - snr_db) / 10))
+
+
+def _poor_patterns(
+    calibration: Calibration, signal: FloatArray, snr_db: FloatArray
+) -> Iterator[str]:
+    error = fit_error_power(calibration)
+    scatter = calibration.noise_std**2 + np.nan_to_num(calibration.misfit_std) ** 2
+    error_db = power_db(error) - power_db(signal)
+    poor = (snr_db >= LOW_SNR_DB) & (error_db > -LOW_SNR_DB) & (error > _NOISE_GAIN * scatter)
+    if poor.any():
+        yield (
+            f"The responses of {name_users(poor)} are uncertain, by up to "
+            f"{error_db[poor].max():.0f} dB of the signal: the readings are clean, but too few or "
+            "too much alike. Add random patterns, and shield any strong path around the panel."
         )
 
 
 def _faulty_tiles(
-    stuck: BoolArray, weak: BoolArray, tiles: IntArray, shape: tuple[int, int] | None
+    stuck: BoolArray,
+    weak: BoolArray,
+    doubtful: BoolArray,
+    tiles: IntArray,
+    shape: tuple[int, int] | None,
 ) -> Iterator[str]:
     if stuck.any():
         yield (
@@ -120,6 +154,12 @@ def _faulty_tiles(
             f"Weak, by over {-WEAK_BELOW_DB:.0f} dB or in some states only: "
             f"{_name_tiles(weak, tiles, shape)}. Check the bias current there, and that nothing "
             "shades that part of the panel."
+        )
+    if doubtful.any():
+        yield (
+            f"A fault is likely but not certain at {_name_tiles(doubtful, tiles, None)}, since a "
+            "deep fade looks the same. Move a receiving antenna by a few wavelengths and "
+            "calibrate again: a fault stays where it is."
         )
 
 
@@ -156,12 +196,6 @@ def _misfit(
         yield (
             f"The model fits held-out patterns worse than noise explains, for {name_users(poor)}: "
             f"it misses up to {misfit_db[poor].max():.0f} dB of the signal. {cause}"
-        )
-    unexplained = np.isnan(calibration.misfit_std) & (calibration.holdout_error_db > -15)
-    if unexplained.any():
-        yield (
-            f"The model fits held-out patterns poorly for {name_users(unexplained)}. Read at least "
-            "8 of the patterns twice, far apart in time, to tell noise from coupling and drift."
         )
 
 

@@ -100,15 +100,20 @@ def _energy(values: ComplexArray) -> FloatArray:
 
 
 def _first_slope(readings: ComplexArray, repeats: Repeats, timeline: Timeline) -> FloatArray:
-    """A start for drift of up to two turns, from which small steps would not find their way."""
+    """A start for drift of up to ten turns, from which small steps would not find their way."""
     within = timeline.part[repeats.earlier] == timeline.part[repeats.later]
     earlier, later = repeats.earlier[within], repeats.later[within]
-    slopes = np.linspace(-2 * np.pi, 2 * np.pi, 81)
+    slopes = np.linspace(-10 * np.pi, 10 * np.pi, 401)
     turns = np.exp(-1j * np.outer(slopes, timeline.position[later] - timeline.position[earlier]))
     old, new = readings[earlier], readings[later]
-    misses = _energy(old.T) + _energy(new.T) - 2 * (turns @ (new * old.conj())).real
+    total = _energy(old.T) + _energy(new.T)
+    misses = total - 2 * (turns @ (new * old.conj())).real
+    # Repeats at equal intervals cannot see a whole turn between them: take the gentlest good dip.
+    is_dip = (misses <= np.roll(misses, 1, axis=0)) & (misses <= np.roll(misses, -1, axis=0))
+    is_good = is_dip & (misses <= 2 * misses.min(axis=0) + 0.02 * total)
+    gentlest = np.where(is_good, np.abs(slopes)[:, None], np.inf).argmin(axis=0)
     is_clear = (len(later) >= MIN_REPEATS) & (4 * misses.min(axis=0) < _energy((new - old).T))
-    return np.where(is_clear, slopes[misses.argmin(axis=0)], 0)
+    return np.where(is_clear, slopes[gentlest], 0)
 
 
 def _first_steps(readings: ComplexArray, repeats: Repeats, timeline: Timeline) -> ComplexArray:
@@ -142,8 +147,9 @@ def _drift_shapes(repeats: Repeats, timeline: Timeline) -> tuple[FloatArray, Flo
     degree = min(repeats.count // 2, _MAX_DEGREE)
     slope, *curves = np.polynomial.legendre.legvander(position, degree).T[1:]
     shapes = np.column_stack([*after, slope, *bends, *curves])
-    changes = shapes[repeats.later] - shapes[repeats.earlier]
-    is_seen = np.sum(changes**2, axis=0) > 2 * np.var(shapes, axis=0)
+    repeated = shapes[repeats.rows]
+    changes = repeated - repeats.mean(repeated, np.ones((len(repeated), 1))).real
+    is_seen = np.sum(changes**2, axis=0) > np.var(shapes, axis=0)
     is_seen[len(after) :] &= is_seen[len(after)]
     is_seen[: len(after)] = True
 

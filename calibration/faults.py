@@ -3,27 +3,37 @@
 import numpy as np
 
 from trtc_hw.arrays import BoolArray, FloatArray, IntArray
-from trtc_hw.calibration.model import Calibration, surface_power
+from trtc_hw.calibration.model import Calibration, fit_error_power, surface_power
 
 WEAK_BELOW_DB = -10.0
-_ODDS_PER_TILE = 100.0  # A verdict needs these odds, times the number of tiles.
-_WEAK_LEVELS_DB = (-12.0, -18.0, -24.0, -30.0)
-_STUCK_BELOW_DB = -35.0  # Neighbours lend a stuck cell a trace of response.
-_MAX_RICE_FACTOR = 12.0
+_LIKELY, _CERTAIN = 0.9, 0.999  # the chance of a fault, to report it and to do so with no caveat
+_WEAK_LEVELS_DB = np.array([-12.0, -18.0, -24.0, -30.0])
+_STUCK_LEVELS_DB = np.array([-300.0, -35.0])  # Neighbours may lend a stuck cell a trace.
 _MIN_TILES = 4
+# A healthy tile's level about the taper is log-normal, and each user sees it with Rician fading.
+# The panel itself shows which spread and which Rice factor hold, and what share is stuck.
+_HEALTHY_LEVELS_DB = np.arange(-24.0, 10.0, 3.0)
+_SPREADS_DB = np.array([2.0, 3.0, 4.5, 6.0])
+_RICE_FACTORS = (0.0, 1.0, 2.0, 3.5, 6.0, 12.0, 30.0)
+_STUCK_SHARES = np.array([1e-9, 0.003, 0.02, 0.06, 0.25])
+_STUCK_SHARE_PRIOR = np.array([0.98, 0.006, 0.006, 0.006, 0.002])
+_WEAK_TILES_PRIOR = 0.01  # on a whole panel
 
 
 def find_faults(
     calibration: Calibration, shape: tuple[int, int] | None
-) -> tuple[BoolArray, BoolArray]:
-    """Stuck and weak, for each tile. Where the readings cannot tell, a tile is neither."""
+) -> tuple[BoolArray, BoolArray, BoolArray]:
+    """Stuck, weak, and which of those a fade might also explain, for each tile.
+
+    Where the readings cannot tell, a tile is none of these.
+    """
     from scipy.special import gammainccinv
 
     tile_count = calibration.responses.shape[1]
-    error = np.mean(calibration.response_std**2, axis=2)
-    users = surface_power(calibration) > 2 * error.sum(axis=1)
+    users = surface_power(calibration) > 2 * fit_error_power(calibration)
     if tile_count < _MIN_TILES or not users.any():
-        return np.zeros(tile_count, dtype=bool), np.zeros(tile_count, dtype=bool)
+        none = np.zeros(tile_count, dtype=bool)
+        return none, none, none
 
     power, noise, is_misshapen = _state_swings(calibration, users)
     taper, usual = _taper(power, calibration.tiles, shape)
@@ -32,17 +42,11 @@ def find_faults(
     distinct = _distinct_users(power[:, usual])
     power, noise = power[distinct], noise[distinct]
 
-    # A tile may lie below the fitted taper, and without a shape the whole taper is unknown.
-    offsets_db = (0.0, -3.0) if shape else (0.0, -5.0, -10.0, -15.0)
-    factor = _rice_factor(power[:, usual])
-    healthy = _log_likelihood(power, noise, offsets_db, factor)
-    dead = _log_likelihood(power, noise, (-300.0, _STUCK_BELOW_DB), 0)
-    faint = _log_likelihood(power, noise, _WEAK_LEVELS_DB, factor)
-    is_faulty = np.maximum(dead, faint) - healthy > np.log(_ODDS_PER_TILE * tile_count)
-    is_faulty &= power.mean(axis=0) < 10 ** (WEAK_BELOW_DB / 10)
-    above_zero = np.sum(power / (noise + 10 ** (_STUCK_BELOW_DB / 10)), axis=0)
+    chance = _fault_chance(power, noise)
+    is_faulty = (chance > _LIKELY) & (power.mean(axis=0) < 10 ** (WEAK_BELOW_DB / 10))
+    above_zero = np.sum(power / (noise + 10 ** (_STUCK_LEVELS_DB.max() / 10)), axis=0)
     stuck = is_faulty & (above_zero < gammainccinv(len(power), 1e-5))
-    return stuck, (is_faulty | is_misshapen) & ~stuck
+    return stuck, (is_faulty | is_misshapen) & ~stuck, is_faulty & (chance < _CERTAIN)
 
 
 def _state_swings(
@@ -91,21 +95,43 @@ def _distinct_users(power: FloatArray) -> BoolArray:
     return np.asarray(~np.any(np.tril(swings @ swings.T, k=-1) > 0.9, axis=1))
 
 
-def _rice_factor(power: FloatArray) -> float:
-    """A cautious ratio of steady to scattered power, from the spread of powers of mean 1."""
-    spread = float(np.var(power)) * (1 + 5 / np.sqrt(power.size))
-    steady = np.sqrt(max(1 - spread, 0))
-    return float(min(steady / (1 - steady + 1e-12), _MAX_RICE_FACTOR))
+def _fault_chance(power: FloatArray, noise: FloatArray) -> FloatArray:
+    """The posterior chance that each tile is stuck or weak, from powers of mean 1.
+
+    One silent tile may lie in a fade. Several, on a panel that fades little, do not.
+    """
+    from scipy.special import logsumexp
+
+    mean_db = -np.log(10) / 20 * _SPREADS_DB**2  # keeps the mean power at 1
+    weights = -(((_HEALTHY_LEVELS_DB[:, None] - mean_db) / _SPREADS_DB) ** 2) / 2
+    weights -= logsumexp(weights, axis=0)
+    dead = _mean_of_logs(_log_likelihoods(power, noise, _STUCK_LEVELS_DB, 0))
+    shares = _STUCK_SHARES[:, None, None]
+    evidence, chances = [], []  # Rice factors x shares x spreads; the same x tiles
+    for factor in _RICE_FACTORS:
+        by_level = _log_likelihoods(power, noise, _HEALTHY_LEVELS_DB, factor)
+        healthy = np.log1p(-shares) + logsumexp(by_level[:, None] + weights[..., None], axis=0)
+        faint = _mean_of_logs(_log_likelihoods(power, noise, _WEAK_LEVELS_DB, factor))
+        faulty = np.logaddexp(np.log(shares) + dead, np.log(_WEAK_TILES_PRIOR / len(dead)) + faint)
+        either = np.logaddexp(healthy, faulty)
+        evidence.append(np.log(_STUCK_SHARE_PRIOR)[:, None] + either.sum(axis=2))
+        chances.append(np.exp(faulty - either))
+    belief = np.exp(evidence - logsumexp(evidence))
+    return np.asarray(np.tensordot(belief, np.array(chances), axes=3))
 
 
-def _log_likelihood(
-    power: FloatArray, noise: FloatArray, levels_db: tuple[float, ...], rice_factor: float
+def _mean_of_logs(logs: FloatArray) -> FloatArray:
+    return np.asarray(np.logaddexp.reduce(logs) - np.log(len(logs)))
+
+
+def _log_likelihoods(
+    power: FloatArray, noise: FloatArray, levels_db: FloatArray, rice_factor: float
 ) -> FloatArray:
-    """Of each tile's responses, if all users see it at one of the levels, with Rician fading."""
+    """Levels x tiles: of a tile's responses, if all users see it at that level, with fading."""
     from scipy.special import i0e
 
-    level = 10 ** (np.array(levels_db)[:, None, None] / 10)
+    level = 10 ** (levels_db[:, None, None] / 10)
     steady, scattered = level * rice_factor / (1 + rice_factor), level / (1 + rice_factor) + noise
     density = -((np.sqrt(power) - np.sqrt(steady)) ** 2) / scattered
     density += np.log(i0e(2 * np.sqrt(power * steady) / scattered) / scattered)
-    return np.asarray(np.logaddexp.reduce(density.sum(axis=1)) - np.log(len(levels_db)))
+    return np.asarray(density.sum(axis=1))

@@ -62,6 +62,11 @@ def centred_transmission(cell: Cell, state_count: int) -> ComplexArray:
     return np.asarray(cell.transmission - cell.transmission.mean())
 
 
+def fit_error_power(calibration: Calibration) -> FloatArray:
+    """Each user's mean squared error of prediction over random patterns, leakage aside."""
+    return np.asarray(np.mean(calibration.response_std**2, axis=2).sum(axis=1))
+
+
 def surface_power(calibration: Calibration) -> FloatArray:
     """Each user's mean power from the tiles over random patterns, less the share of fit error."""
     power = np.abs(calibration.responses) ** 2 - np.nan_to_num(calibration.response_std) ** 2

@@ -57,7 +57,7 @@ class Repeats:
         follows = np.diff(self._group) == 0
         self.earlier, self.later = self.rows[:-1][follows], self.rows[1:][follows]
 
-    def mean(self, values: ComplexArray, weights: FloatArray) -> ComplexArray:
+    def mean(self, values: ComplexArray | FloatArray, weights: FloatArray) -> ComplexArray:
         """For each of `rows`, the weighted mean over its pattern's rows."""
         totals = np.add.reduceat(values * weights, self._starts)
         return np.asarray((totals / np.add.reduceat(weights, self._starts))[self._group])
