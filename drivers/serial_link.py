@@ -8,7 +8,7 @@ import socket
 import tempfile
 import time
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast
 from urllib.parse import urlsplit
 
 import serial
@@ -45,7 +45,7 @@ class SerialLink:
             self._port = serial.serial_for_url(
                 port, baud, timeout=_POLL_S, write_timeout=_WRITE_TIMEOUT_S, exclusive=True
             )
-        except (OSError, ValueError, TypeError, OverflowError) as error:
+        except Exception as error:  # pyserial lets many kinds through, termios.error among them.
             self._lock.release()
             cause = error.__context__ if isinstance(error.__context__, OSError) else error
             raise DeviceError(
@@ -53,9 +53,8 @@ class SerialLink:
             ) from error
         self._socket: socket.socket | None = None
         if port.lower().startswith("socket://"):
-            self._socket = vars(self._port)["_socket"]
+            self._socket = cast(socket.socket, vars(self._port)["_socket"])
             self._port.timeout = 0
-        if self._socket is not None:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._record("open", b"")
 

@@ -47,18 +47,15 @@ class Connection:
     patience: Patience
     boot_timeout_s: float
 
-    def wait_out_bootloader(self, greeting: bytes | None) -> None:
-        """Stay silent while a board may be restarting, or until it has sent `greeting`.
+    def wait_out_bootloader(self) -> None:
+        """Stay silent while a board may be restarting.
 
         Each byte that a Mega 2560's bootloader receives keeps it from starting the firmware for
-        some seconds more, so a handshake that is merely repeated would never be answered.
+        some seconds more, so a handshake that is merely repeated would never be answered. A
+        greeting does not end the wait: a USB bridge may have kept it from an earlier start.
         """
         if self.link.has_modem_lines:
-            wait_s = min(_BOOTLOADER_S, self.boot_timeout_s)
-            if greeting:
-                self.link.read_until(greeting, time.monotonic() + wait_s)
-            else:
-                time.sleep(wait_s)
+            time.sleep(min(_BOOTLOADER_S, self.boot_timeout_s))
 
     def pattern_bits(self, states: IntArray) -> IntArray:
         bits = self.wiring.bits(states)

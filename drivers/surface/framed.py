@@ -53,7 +53,7 @@ class FramedSurface:
         self._in_session = False
         self._limits: _Limits
         self._shortest_slot_ticks: int
-        connection.wait_out_bootloader(frames.BOOT_FRAME)
+        connection.wait_out_bootloader()
         self._greet(connection.patience.while_booting(connection.boot_timeout_s))
         self._configure(connection.patience)
 

@@ -49,17 +49,10 @@ class Response:
     payload: bytes
 
 
-def _frame(body: bytes) -> bytes:
+def encode_request(command: int, sequence: int, payload: bytes = b"") -> bytes:
+    body = _REQUEST_HEADER.pack(VERSION, command, sequence) + payload
     checked = body + zlib.crc32(body).to_bytes(_CRC_BYTES, "little")
     return DELIMITER + bytes(cobs.encode(checked)) + DELIMITER
-
-
-# What a controller sends, unasked, once it has started.
-BOOT_FRAME = _frame(_REPLY_HEADER.pack(VERSION, REPLY_FLAG, 0, Status.OK))
-
-
-def encode_request(command: int, sequence: int, payload: bytes = b"") -> bytes:
-    return _frame(_REQUEST_HEADER.pack(VERSION, command, sequence) + payload)
 
 
 def decode_response(frame: bytes) -> Response | None:

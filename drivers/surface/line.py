@@ -89,7 +89,7 @@ class LineSurface(StaticSurface):
 
     def _handshake(self) -> str:
         connection, protocol = self._connection, self._protocol
-        connection.wait_out_bootloader(protocol.banner.encode() if protocol.banner else None)
+        connection.wait_out_bootloader()
         if not protocol.identify:
             return "line-based firmware"
         # Boot noise must not be taken for the identity.
@@ -99,7 +99,8 @@ class LineSurface(StaticSurface):
             connection.send(protocol.identify, (protocol.identify + protocol.terminator).encode())
             deadline = time.monotonic() + patience.timeout_s
             while line := self._next_line(protocol.identify, deadline):
-                if protocol.banner and protocol.banner.encode() in line:
+                is_echo = line == protocol.identify.encode()
+                if is_echo or (protocol.banner and protocol.banner.encode() in line):
                     continue
                 if attempt:
                     connection.link.discard_input(quiet_s=patience.timeout_s)

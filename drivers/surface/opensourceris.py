@@ -28,10 +28,16 @@ class OpenSourceRisSurface(StaticSurface):
                 break
         else:
             raise connection.unanswered("?Pattern", patience, self._heard)
-        # Early firmware does not know this request, and stays silent.
-        line = self._ask("?SerialNo", b"?SerialNo\n", _SERIAL_NUMBER, patience, urgent=True)
-        number = (line or b"")[len(_SERIAL_NUMBER) :].strip().decode("ascii", "replace")
-        return f"OpenSourceRIS, serial number {number or 'unknown'}"
+        return f"OpenSourceRIS, serial number {self._serial_number()}"
+
+    def _serial_number(self) -> str:
+        """Asked again if lost, since a stored calibration is tied to the identity."""
+        patience = self._connection.patience.hurried()
+        for _ in range(patience.attempts):
+            line = self._ask("?SerialNo", b"\n?SerialNo\n", _SERIAL_NUMBER, patience, urgent=True)
+            if line and (number := line[len(_SERIAL_NUMBER) :].strip()).isdigit():
+                return number.decode()
+        return "unknown"  # Early firmware does not know this request, and stays silent.
 
     def _latch(self, bits: IntArray, *, urgent: bool) -> None:
         connection = self._connection

@@ -1,4 +1,7 @@
-"""What every surface must do. A test module inherits these classes and supplies a `rig` fixture."""
+"""What every surface must do. A test module inherits these classes and supplies a `rig` fixture.
+
+On a real device the same commands must succeed or be refused, but the outputs cannot be seen.
+"""
 
 import numpy as np
 import pytest
@@ -73,18 +76,11 @@ class TableContract:
         surface.play(sequence, surface.capabilities.shortest_slot_s, periods)
         return since
 
-    def watch(self, rig, slots):
-        if rig.device is None:
-            pytest.skip("the commands succeeded, but a real panel's outputs cannot be seen")
-        before = len(rig.latched)
-        rig.device.step(slots)
-        return len(rig.latched) - before
-
     @pytest.mark.parametrize(("frames", "slots", "periods"), [(4, 5, 1), (3, 1, 2), (2, 4, 3)])
     def test_plays_slot_by_slot_and_loops(self, rig, frames, slots, periods):
         table, sequence = rig.table(frames, slots), [1, 0, frames - 1, 1, 0]
         since = self.start_playing(rig, rig.open(), table, sequence, periods)
-        assert self.watch(rig, 150) == 150
+        rig.let_slots_pass(150)
         rig.assert_played(since, table, sequence, periods)
 
     def test_the_stated_limits_can_be_used_in_full(self, rig):
@@ -94,7 +90,7 @@ class TableContract:
         sequence = rig.rng.integers(len(table), size=can.max_sequence)
         sequence[-1] = len(table) - 1
         since = self.start_playing(rig, surface, table, sequence)
-        self.watch(rig, can.max_sequence + 3)
+        rig.let_slots_pass(can.max_sequence + 3)
         rig.assert_played(since, table, sequence)
 
     def test_what_exceeds_them_is_refused_and_playing_goes_on(self, rig):
@@ -113,7 +109,7 @@ class TableContract:
         ):
             with pytest.raises(InputError):
                 surface.play(*arguments)
-        assert self.watch(rig, 20) == 20
+        rig.let_slots_pass(20)
         rig.assert_played(since, table, [0, 1])
 
     @pytest.mark.parametrize("stopper", ["hold", "make_safe", "upload"])
@@ -122,7 +118,7 @@ class TableContract:
         self.start_playing(rig, surface, rig.table(2, 4), [0, 1])
         arguments = {"hold": [states], "make_safe": [], "upload": [rig.table(1, 2)]}[stopper]
         getattr(surface, stopper)(*arguments)
-        assert self.watch(rig, 10) == 0
+        rig.let_slots_pass(10, playing=False)
         rig.assert_shows(states if stopper == "hold" else 0)
 
     def test_an_upload_leaves_a_held_pattern_and_a_hold_leaves_the_table(self, rig):
@@ -133,27 +129,28 @@ class TableContract:
         surface.hold(rig.pattern())
         since = len(rig.latched or ())
         surface.play([1], 1e-3)
-        self.watch(rig, 10)
+        rig.let_slots_pass(10)
         rig.assert_played(since, table, [1])
 
     def test_a_table_plays_on_through_close_and_a_new_connection(self, rig):
         surface, table = rig.open(), rig.table(3, 4)
         since = self.start_playing(rig, surface, table, [2, 0])
         surface.close()
-        assert self.watch(rig, 10) == 10
+        rig.let_slots_pass(10)
         surface = rig.open()
-        assert self.watch(rig, 10) == 10
+        if rig.device is None:
+            return  # Opening the port restarts many real boards.
+        rig.let_slots_pass(10)
         rig.assert_played(since, table, [2, 0])
         surface.make_safe()
         since = len(rig.latched)
         surface.play([1], 1e-3)
-        self.watch(rig, 10)
+        rig.let_slots_pass(10)
         rig.assert_played(since, table, [1])
 
     def test_the_first_output_is_the_safe_pattern(self, rig):
-        if rig.latched is not None:
-            assert rig.latched == []
+        assert not rig.latched
         rig.open(safe_state=1)
-        self.watch(rig, 1)
-        assert len(rig.latched) == 1
+        rig.let_slots_pass(1, playing=False)
+        assert rig.latched is None or len(rig.latched) == 1
         rig.assert_shows(1)

@@ -67,9 +67,18 @@ class Rig:
 
     def assert_played(self, since, table, sequence, periods=1):
         """Every latch from number `since` on is the next slot of the sequence."""
-        one_pass = self.wiring.bits(table[np.repeat(sequence, periods)].transpose(0, 2, 1))
-        played = np.array(self.latched[since:])
-        np.testing.assert_array_equal(played, np.resize(one_pass, played.shape))
+        if self.latched is not None:
+            one_pass = self.wiring.bits(table[np.repeat(sequence, periods)].transpose(0, 2, 1))
+            played = np.array(self.latched[since:])
+            assert played.size
+            np.testing.assert_array_equal(played, np.resize(one_pass, played.shape))
+
+    def let_slots_pass(self, slots, *, playing=True):
+        """Each of them must latch a pattern, or none if nothing is playing."""
+        if self.device is not None:
+            before = len(self.latched)
+            self.device.step(slots)
+            assert len(self.latched) - before == slots * playing
 
     def wait_for_latches(self, count):
         deadline = time.monotonic() + 10

@@ -5,12 +5,11 @@ import time
 import numpy as np
 import pytest
 
-from tests.drivers.surface.rigs import AWKWARD, ECHOING, emulated, rig_around
+from tests.drivers.surface.conformance import example_session
+from tests.drivers.surface.rigs import ECHOING, emulated
 from trtc_hw.drivers.serial_link import SerialLink
 from trtc_hw.errors import DeviceError
-from trtc_hw.sim.emulator import Reply
 from trtc_hw.sim.faults import TRANSIENT_FAULTS, Fault
-from trtc_hw.sim.surfaces import FramedController
 
 # Short waits, and enough of them for a busy machine.
 BRISK = {"timeout_s": 0.03, "retries": 60}
@@ -171,17 +170,21 @@ def test_the_ok_of_a_failed_command_does_not_answer_make_safe():
         rig.assert_shows(0)
 
 
-def test_nothing_is_sent_into_a_bootloader(monkeypatch):
-    class StartsSlowly(FramedController):
-        def connect(self):
-            return [Reply(self.reset()[0].data, delay_s=0.3)]
-
+@pytest.mark.parametrize(
+    ("driver", "greeting"),
+    [("trtc", example_session()[0]), ("line", b"hello\n")],
+    ids=["trtc", "line"],
+)
+def test_nothing_is_sent_into_a_bootloader_even_after_an_old_greeting(
+    driver, greeting, monkeypatch
+):
     monkeypatch.setattr(SerialLink, "has_modem_lines", True)
-    monkeypatch.setattr(time, "sleep", None)  # The boot frame ends the wait.
-    latched, events = [], []
-    with rig_around("trtc", AWKWARD, StartsSlowly(60, latched.append), latched) as rig:
-        rig.open(trace=lambda device, event, data: events.append(event))
-    assert events[:3] == ["open", "received", "sent"]
+    first_s = {}
+    with checked(driver, boot_noise=greeting) as rig:
+        surface = rig.open(trace=lambda _, event, data: first_s.setdefault(event, time.monotonic()))
+        surface.hold(states := rig.pattern())
+        rig.assert_shows(states)
+    assert first_s["sent"] - first_s["open"] > 1.5  # A Mega 2560's takes under 1 s.
 
 
 @every_driver

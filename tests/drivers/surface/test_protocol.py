@@ -58,7 +58,7 @@ def run_example(port):
 
 
 def test_the_driver_sends_exactly_the_example():
-    boot, exchanges = spec.example_session()
+    exchanges = spec.example_session()[1]
     device = Scripted(exchanges)
     with served(device) as port:
         can = run_example(port)
@@ -66,7 +66,6 @@ def test_the_driver_sends_exactly_the_example():
     assert can == SurfaceCapabilities(
         "trtc-hw firmware 1.0, Mega 2560", 1536, 3072, 3072, 256, 36e-6
     )
-    assert boot == frames.BOOT_FRAME
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
-from tests.drivers.surface.rigs import ONE_BIT, emulated
+from tests.drivers.surface.rigs import ONE_BIT, emulated, rig_around
 from trtc_hw.cell import Cell
 from trtc_hw.devices import SIMULATED_MARK
 from trtc_hw.drivers.surface import LineProtocol, Wiring, open_surface
 from trtc_hw.errors import DeviceError, InputError
+from trtc_hw.sim.emulator import Reply
+from trtc_hw.sim.faults import Fault
 from trtc_hw.sim.surfaces import LineController, OpenSourceRis
 
 CORNERS = b"8001" + b"0" * 56 + b"000A"
@@ -29,8 +31,15 @@ def test_opensourceris_has_the_top_left_cell_as_its_highest_bit():
         surface, sent = open_recording(rig)
         surface.hold(np.isin(np.arange(256), [0, 15, 252, 254]))
     assert surface.capabilities.identity == "OpenSourceRIS, serial number 12"
-    expected = [b"\n?Pattern\n", b"?SerialNo\n", b"!0x" + CORNERS + b"\n", b"?Pattern\n"]
-    assert sent[-4:] == expected
+    expected = [b"\n?Pattern\n", b"\n?SerialNo\n", b"!0x" + CORNERS + b"\n", b"?Pattern\n"]
+    assert list(dict.fromkeys(sent)) == expected  # A request may be repeated, on a busy machine.
+
+
+def test_opensourceris_keeps_its_identity_when_a_reply_is_lost():
+    board = {"serial_number": 12}
+    with emulated("opensourceris", device_options=board, script={1: Fault.LOST}) as rig:
+        assert rig.open().capabilities.identity.endswith("number 12")
+        assert rig.link.injected
 
 
 @pytest.mark.parametrize("options", [{"serial_number": None}, {"deaf_bytes": 25}])
@@ -101,6 +110,20 @@ def test_another_reply_is_no_acknowledgement_and_is_quoted(device, heard):
         surface = rig.open(timeout_s=0.2, boot_timeout_s=0.2, retries=1)
         with pytest.raises(DeviceError, match=f"with 'OK'.*last sent b'{heard}'"):
             surface.hold(rig.pattern())
+
+
+def test_a_firmware_may_echo_each_command_before_its_reply():
+    class Echoing(LineController):
+        def receive(self, data):
+            return [Reply(data), *super().receive(data)]
+
+    latched, options = [], {"line": LineProtocol(identify="ID?")}
+    device = Echoing(4, latched.append, identify="ID?")
+    with rig_around("line", Wiring(2, 2, ONE_BIT), device, latched, options=options) as rig:
+        surface = rig.open()
+        surface.hold(states := rig.pattern())
+        rig.assert_shows(states)
+    assert SIMULATED_MARK in surface.capabilities.identity
 
 
 def test_the_line_emulator_is_strict():
