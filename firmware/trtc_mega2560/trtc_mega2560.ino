@@ -48,7 +48,7 @@ void trtc_board_shift(const uint8_t *pattern, size_t size) {
 void trtc_board_latch(bool sync) {
     PORTA |= sync ? LATCH_BIT | SYNC_BIT : LATCH_BIT;
     _NOP();
-    PORTA &= ~(LATCH_BIT | SYNC_BIT);
+    PORTA &= ~LATCH_BIT;
 }
 
 void trtc_board_enable_outputs(void) {
@@ -83,6 +83,7 @@ uint32_t trtc_board_shortest_slot(size_t pattern_size) {
 ISR(TIMER1_COMPA_vect) {
     TIMSK1 = 0;
     trtc_tick();
+    PORTA &= ~SYNC_BIT;  // Only now, so that the pulse is long enough for a trigger input.
     noInterrupts();
     TIMSK1 = _BV(OCIE1A);
 }

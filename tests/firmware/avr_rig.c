@@ -1,10 +1,12 @@
-/* The AVR binary in simavr, wired as docs/firmware.md says. Usage: avr_rig REGISTERS FIRMWARE.elf
+/* The AVR binary in simavr, wired as docs/firmware.md says.
+ * Usage: avr_rig REGISTERS FIRMWARE.elf [BOOTLOADER.hex]
  *
  * Simulated time passes only while an order is carried out, so runs do not depend on the load.
  */
 #include <avr_uart.h>
 #include <sim_avr.h>
 #include <sim_elf.h>
+#include <sim_hex.h>
 
 #include "harness.h"
 
@@ -20,6 +22,7 @@ static avr_t *avr;
 static avr_uart_t *uart;
 static bool latch_was_high, shifting, in_frame, frame_ended;
 static avr_cycle_count_t last_sent, masked_since, longest_masked;
+static avr_cycle_count_t sync_rose, shortest_sync = UINT32_MAX;
 static unsigned lowest_stack = 0xFFFF;
 
 static void on_serial_byte(avr_irq_t *irq, uint32_t byte, void *unused) {
@@ -52,6 +55,14 @@ static void start_spi_byte(avr_t *unused, avr_io_addr_t address, uint8_t byte, v
 
 static bool timer_runs(void) { return avr->data[TCCR1B] & 7; }
 
+static void time_sync(bool high) {
+    if (high && !sync_rose) sync_rose = avr->cycle;
+    if (!high && sync_rose) {
+        if (avr->cycle - sync_rose < shortest_sync) shortest_sync = avr->cycle - sync_rose;
+        sync_rose = 0;
+    }
+}
+
 static void step(void) {
     int state = avr_run(avr);
     if (state == cpu_Done || state == cpu_Crashed) fail("the firmware crashed");
@@ -61,6 +72,7 @@ static void step(void) {
         chain_latch(avr->cycle, high & SYNC_PIN);
     }
     latch_was_high = high & LATCH_PIN;
+    time_sync(high & SYNC_PIN);
     chain_enable(avr->cycle, low & DISABLE_PIN);
     if (outputs_enabled) {
         /* The stack pointer's halves are written with interrupts off, and mean nothing between. */
@@ -115,24 +127,36 @@ static void build(const char *path) {
     avr_irq_register_notify(output, on_serial_byte, NULL);
 }
 
+/* As the board's fuses do, make each reset start the bootloader. */
+static void add_bootloader(const char *path) {
+    uint32_t size, start;
+    uint8_t *code = read_ihex_file(path, &size, &start);
+    if (!code) fail("cannot read the bootloader");
+    memcpy(avr->flash + start, code, size);
+    avr->reset_pc = start;
+    avr->codeend = avr->flashend;
+}
+
 int main(int argc, char **argv) {
-    if (argc != 3) fail("usage: avr_rig REGISTERS FIRMWARE.elf");
+    if (argc != 3 && argc != 4) fail("usage: avr_rig REGISTERS FIRMWARE.elf [BOOTLOADER.hex]");
     chain_power_on(argv[1]);
     build(argv[2]);
+    if (argc == 4) add_bootloader(argv[3]);
     for (;;) {
         uint8_t order = next_byte();
         uint32_t count = next_count();
         if (order == 'D') {
             take_data(count);
         } else if (order == 'S') {
-            for (unsigned long end = latch_count + count; timer_runs() && latch_count < end;) step();
+            unsigned long end = latch_count + count;
+            while (timer_runs() && latch_count < end) step();
         } else if (order == 'W') {
             run_for((avr_cycle_count_t)count * CYCLES_PER_US);
         } else if (order == 'R') {
             reset();
         }
-        printf("done enabled=%d lowest_stack=%u longest_masked=%llu\n",
-               outputs_enabled, lowest_stack, (unsigned long long)longest_masked);
+        printf("done enabled=%d lowest_stack=%u longest_masked=%u shortest_sync=%u\n",
+               outputs_enabled, lowest_stack, (unsigned)longest_masked, (unsigned)shortest_sync);
         fflush(stdout);
     }
 }

@@ -12,6 +12,8 @@ import numpy as np
 from tests.firmware import builds
 from trtc_hw.sim.emulator import Reply
 
+CLOCK_HZ = 16e6
+
 
 class Shown(NamedTuple):
     cycle: int
@@ -42,7 +44,7 @@ class Board:
         self._order(b"S", slots)
 
     def wait(self, microseconds):
-        self._order(b"W", microseconds)
+        return self._order(b"W", microseconds)
 
     def _order(self, letter, count, data=b""):
         sent = bytearray()
@@ -86,7 +88,8 @@ def _running(program, arguments, lines, latch):
             status = process.wait()
             watchdog.cancel()
             errors.seek(0)
-            assert (status, errors.read().decode()) == (0, "")
+            report = errors.read().decode()
+            assert (status, report) == (0, ""), report
 
 
 def host_core(lines, latch=None):
@@ -94,6 +97,7 @@ def host_core(lines, latch=None):
     return _running(builds.host_rig(), [], lines, latch)
 
 
-def mega(lines, latch=None):
+def mega(lines, latch=None, *, bootloader=False):
     """The sketch, compiled for the ATmega2560 and run in simavr."""
-    return _running(builds.avr_rig(), [builds.mega_firmware()], lines, latch)
+    images = [builds.mega_firmware(), *([builds.mega_bootloader()] if bootloader else [])]
+    return _running(builds.avr_rig(), images, lines, latch)

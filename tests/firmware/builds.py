@@ -17,7 +17,8 @@ HOST_PACKAGES = "gcc libc6-dev"
 AVR_PACKAGES = f"{HOST_PACKAGES} gcc-avr avr-libc arduino-core-avr simavr libsimavr-dev libelf-dev"
 
 STRICT_C99 = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"]
-SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# At a random address, a program can collide with the address sanitizer's own memory.
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-no-pie"]
 SIMAVR = ["-isystem", "/usr/include/simavr", "-lsimavr", "-lelf"]
 # As the Arduino IDE builds for this board (platform.txt and boards.txt).
 MEGA = ["-mmcu=atmega2560", "-Os", "-flto", "-ffunction-sections", "-fdata-sections"]
@@ -45,7 +46,7 @@ def _run(*command):
 @functools.cache
 def _can_build_and_run(header, *flags):
     probe = _output("probe.c")
-    probe.write_text(f"#include <{header}>\nint main(void) {{ return 0; }}\n")
+    probe.write_text(f"#include <{header}>\n#include <unistd.h>\nint main(void) {{ _exit(0); }}\n")
     try:
         _run("gcc", probe, *flags, "-o", _output("probe"))
         _run(_output("probe"))
@@ -96,6 +97,15 @@ def mega_firmware():
     objects = [f"{source.stem}.o" for source in (*CORE_SOURCES, *arduino_c, *arduino_cpp, sketch)]
     _run("avr-gcc", *MEGA, "-Wl,--gc-sections", *objects, "-o", _output("firmware.elf"))
     return _output("firmware.elf")
+
+
+def mega_bootloader():
+    """The stock bootloader, less its start-address record, of which simavr would complain."""
+    stock = ARDUINO / "bootloaders" / "stk500v2" / "stk500boot_v2_mega2560.hex"
+    _require(stock.is_file(), "the Arduino core's bootloader", AVR_PACKAGES)
+    records = stock.read_text().splitlines(keepends=True)
+    _output(stock.name).write_text("".join(line for line in records if line[7:9] != "03"))
+    return _output(stock.name)
 
 
 def mega_symbols():

@@ -4,6 +4,9 @@
 
 static bool timer_runs;
 
+/* There is no heap to leak, and the leak checker fails in containers that forbid ptrace. */
+const char *__asan_default_options(void) { return "detect_leaks=0"; }
+
 void trtc_board_send(uint8_t byte) { printf("tx %02x\n", byte); }
 void trtc_board_latch(bool sync) { chain_latch(0, sync); }
 void trtc_board_enable_outputs(void) { chain_enable(0, true); }

@@ -8,13 +8,13 @@ import pytest
 from tests.drivers.surface import conformance as spec
 from tests.drivers.surface.rigs import ONE_BIT, rig_around
 from tests.firmware import builds
-from tests.firmware.boards import mega
+from tests.firmware.boards import CLOCK_HZ, mega
 from trtc_hw.devices import SIMULATED_MARK
 from trtc_hw.drivers.surface import Wiring
 from trtc_hw.errors import DeviceError, InputError
+from trtc_hw.sim.emulator import Reply
 from trtc_hw.sim.faults import Fault
 
-CLOCK_HZ = 16e6
 CYCLES_PER_SERIAL_BYTE = CLOCK_HZ / 11520
 
 
@@ -73,6 +73,7 @@ def test_plays_exactly_at_its_shortest_slot_during_serial_traffic(
         rig.assert_played(1, table, range(frames))
         played = board.shown[1:]
         assert [latch.sync for latch in played] == [n % slots == 0 for n in range(len(played))]
+        assert board.figures["shortest_sync"] >= 5e-6 * CLOCK_HZ
         assert lateness_cycles(played, slot_s) <= 15e-6 * CLOCK_HZ
         # simavr's UART cannot overrun, but a real one would if it were kept waiting.
         assert board.figures["longest_masked"] < CYCLES_PER_SERIAL_BYTE
@@ -103,6 +104,21 @@ def test_the_outputs_are_off_from_each_restart_until_the_safe_pattern_is_in():
         assert not rig.device.figures["enabled"]
         surface.make_safe()
         np.testing.assert_array_equal(rig.latched[:3], [[1] * 24, states, [1] * 24])
+
+
+def test_the_stock_bootloader_starts_the_firmware_after_a_second_of_silence():
+    boot, [(hello, reply), *_] = spec.example_session()
+    with mega(12, bootloader=True) as board:
+        assert board.greeting == []
+        assert board.wait(1_000_000) == [Reply(boot)]
+        assert not board.figures["enabled"]
+        assert board.receive(hello) == [Reply(reply)]
+
+
+def test_a_repeated_handshake_would_keep_it_in_the_bootloader():
+    with mega(12, bootloader=True) as board:
+        for _ in range(6):
+            assert board.receive(spec.request(spec.HELLO, 0)) + board.wait(220_000) == []
 
 
 def test_there_is_no_heap():
