@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from queue import Empty, SimpleQueue
 from threading import Thread
 
@@ -27,6 +28,7 @@ _PROGRAM = (
     "from trtc_hw.app.studies.worker import serve; serve()"
 )
 POLL_S = 0.2  # On Windows, Ctrl-C cannot break into a wait.
+_Replies = SimpleQueue[tuple["_Worker", str]]
 
 
 def usable_cores() -> int:
@@ -34,7 +36,7 @@ def usable_cores() -> int:
 
 
 class _Worker:
-    def __init__(self, replies: "SimpleQueue[tuple[_Worker, str]]") -> None:
+    def __init__(self, replies: _Replies) -> None:
         self.task: Task | None = None
         self.second_try = False
         self._process = subprocess.Popen(
@@ -46,7 +48,7 @@ class _Worker:
         )
         Thread(target=self._listen, args=(replies,), daemon=True).start()
 
-    def _listen(self, replies: "SimpleQueue[tuple[_Worker, str]]") -> None:
+    def _listen(self, replies: _Replies) -> None:
         assert self._process.stdout
         with self._process.stdout as lines:
             for line in lines:
@@ -54,13 +56,13 @@ class _Worker:
                     replies.put((self, line))
         replies.put((self, ""))
 
-    def give(self, task: Task | None, *, rehearsal: bool = False, again: bool = False) -> None:
+    def give(self, task: Task | None, order: str = "run", *, again: bool = False) -> None:
         self.task, self.second_try = task, again
         if task is not None:
             assert self._process.stdin
             fields = vars(task) | {"settings": task.settings.model_dump()}
             with suppress(OSError):  # If it has died, the listener says so.
-                print(json.dumps([rehearsal, fields]), file=self._process.stdin, flush=True)
+                print(json.dumps([order, fields]), file=self._process.stdin, flush=True)
 
     def stop(self) -> int:
         assert self._process.stdin
@@ -72,15 +74,11 @@ class _Worker:
 
 def run_on_processes(tasks: Iterator[Task], sample: Task, count: int) -> Finished:
     """Yield trials as they finish. Closing the generator ends the workers at once."""
-    replies: SimpleQueue[tuple[_Worker, str]] = SimpleQueue()
+    replies: _Replies = SimpleQueue()
     workers: list[_Worker] = []
     try:
         workers.extend(_Worker(replies) for _ in range(count))
-        # One goes ahead, so that on a first run the others find the kernels compiled.
-        workers[0].give(sample, rehearsal=True)
-        worker, reply = _next_reply(replies)
-        if not reply:
-            raise TrtcError(f"a worker process ended as it started, with status {worker.stop()}")
+        _rehearse(workers, sample, replies)
         for worker in workers:
             worker.give(next(tasks, None))
         while any(worker.task for worker in workers):
@@ -105,7 +103,20 @@ def run_on_processes(tasks: Iterator[Task], sample: Task, count: int) -> Finishe
             worker.stop()
 
 
-def _next_reply(replies: "SimpleQueue[tuple[_Worker, str]]") -> tuple[_Worker, str]:
+def _rehearse(workers: list[_Worker], sample: Task, replies: _Replies) -> None:
+    """Share out the methods, so that a first run compiles their kernels once, side by side."""
+    methods = tuple(sorted(sample.methods))  # `fast`, the slowest to compile, comes first.
+    cast = workers[: len(methods)]
+    for index, worker in enumerate(cast):
+        share = replace(sample, methods=methods[index :: len(cast)])
+        worker.give(share, "rehearse" if index else "rehearse aloud")
+    for _ in cast:
+        worker, reply = _next_reply(replies)
+        if not reply:
+            raise TrtcError(f"a worker process ended as it started, with status {worker.stop()}")
+
+
+def _next_reply(replies: _Replies) -> tuple[_Worker, str]:
     while True:
         with suppress(Empty):
             return replies.get(timeout=POLL_S)

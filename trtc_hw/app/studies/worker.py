@@ -16,14 +16,14 @@ def serve() -> None:
     os.dup2(2, 1)  # What a solver prints must not pass for a reply.
     warm = False
     for line in sys.stdin:
-        rehearsal, fields = json.loads(line)
+        order, fields = json.loads(line)
         task = Task(**fields | {"settings": Settings(**fields["settings"])})
-        if rehearsal:
+        if order == "rehearse aloud":
             announce_compiling()
         if not warm:
             warm_up(task)
-            warm = True
-        outcomes = [] if rehearsal else [asdict(outcome) for outcome in run_trial(task)]
+            warm = order == "run"  # A rehearsal covers only some of the methods.
+        outcomes = [asdict(outcome) for outcome in run_trial(task)] if order == "run" else []
         try:
             print(json.dumps(outcomes), file=replies, flush=True)
         except OSError:  # Nobody listens any more.
