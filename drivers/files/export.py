@@ -27,7 +27,7 @@ def export_codes(
     """Write `codes`, whose bias lines in wire order are `bits` (frames x slots x lines).
 
     `format` is "csv", "hex" or "h"; by default it is the suffix of `path`. Each slot's lines are
-    packed into bytes, the first line in the highest bit, with zeros after the last.
+    packed as on the serial link: a big-endian number, first line highest, with zeros in front.
     """
     path = Path(path)
     format = path.suffix[1:].lower() if format is None else format
@@ -36,7 +36,7 @@ def export_codes(
             f"cannot export {path} as {format!r}: the formats are {', '.join(FORMATS)}"
         )
     levels = _checked_bits(codes, bits)
-    packed = np.packbits(levels, axis=2)
+    packed = np.packbits(np.pad(levels, ((0, 0), (0, 0), (-levels.shape[2] % 8, 0))), axis=2)
     facts: dict[str, int | str] = {
         "format_version": FORMAT_VERSION,
         "title": "".join(letter if letter.isprintable() else " " for letter in title),
@@ -98,7 +98,7 @@ def _hex(facts: dict[str, int | str], packed: IntArray) -> str:
 
 def _header(facts: dict[str, int | str], packed: IntArray) -> str:
     lines = [
-        "/* Codes from trtc-hw. Line 0 is the highest bit of a pattern's first byte. */",
+        "/* Codes from trtc-hw. The last line is the lowest bit of a pattern's last byte. */",
         "#ifndef TRTC_CODES_H",
         "#define TRTC_CODES_H",
         "",

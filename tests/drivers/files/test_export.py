@@ -23,7 +23,7 @@ def codes():
 def test_hex_has_one_pattern_a_line(tmp_path, codes):
     export_codes(tmp_path / "a.HEX", codes, BITS, title=AWKWARD_TITLE, simulated=True)
     lines = (tmp_path / "a.HEX").read_text(encoding="ascii").splitlines()
-    assert [line for line in lines if line[:2] != "//"] == ["8380", "0000", "FF80", "1200"]
+    assert [line for line in lines if line[:2] != "//"] == ["0107", "0000", "01FF", "0024"]
     assert {"// format_version: 1", "// simulated: 1", "// lines: 9"} <= set(lines)
 
 
@@ -32,10 +32,10 @@ def test_csv_has_states_and_bits_and_keeps_the_title_as_text(tmp_path, codes):
     lines = (tmp_path / "a.txt").read_text(encoding="utf-8").splitlines()
     assert [line for line in lines if line[0] != "#"] == [
         "frame,slot,symbol_0_re,symbol_0_im,lines_hex,element_0,element_1",
-        "0,0,1.0,0.0,0x8380,0,1",
+        "0,0,1.0,0.0,0x0107,0,1",
         "0,1,1.0,0.0,0x0000,1,1",
-        "1,0,-1.0,0.0,0xFF80,1,0",
-        "1,1,-1.0,0.0,0x1200,0,0",
+        "1,0,-1.0,0.0,0x01FF,1,0",
+        "1,1,-1.0,0.0,0x0024,0,0",
     ]
     facts = dict(row for row in csv.reader(lines) if row[0][0] == "#")
     assert facts["# title"] == "'" + AWKWARD_TITLE.replace("\n", " ")
