@@ -121,7 +121,7 @@ class NanoVnaV2:
         # The forward wave's phase is arbitrary, so only ratios mean anything.
         waves = _FORWARD * np.exp(1j * self._position) * np.array([1, *self._sweep[:, index]])
         parts = np.clip(np.round(waves.view(float)), -(2**31), 2**31 - 1).astype("<i4")
-        record = parts.tobytes() + struct.pack("<H5x", index)
+        record: bytes = parts.tobytes() + struct.pack("<H5x", index)
         checksum = 0x46
         for byte in record:
             checksum = (checksum ^ (checksum << 1 | 1) ^ byte) & 0xFF

@@ -5,6 +5,8 @@ from trtc_hw.sim.vnas.sweeper import Measurement
 
 
 class _NumberedTraces(ScpiVna):
+    selected: str
+
     def add_trace_commands(self, calculate: str, most: int) -> None:
         traces = self.sweeper.traces
 
