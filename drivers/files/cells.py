@@ -19,12 +19,12 @@ from trtc_hw.drivers.files.columns import (
 from trtc_hw.drivers.files.numerals import is_number
 from trtc_hw.drivers.files.sweep_files import read_sweep
 from trtc_hw.drivers.files.table import (
-    HEADER_SEARCH_LINES,
     Line,
     Table,
     find_header,
     numbered_lines,
     open_line,
+    opening,
     table_below,
     table_of_numbers,
 )
@@ -41,8 +41,10 @@ def read_cell_table(path: str | Path) -> Cell:
         text = read_text(path)
         lines = numbered_lines(text)
         header = find_header(lines, _is_header) or _lone_header(lines)
-        table = table_below(lines, header, open_line(text)) if header else table_of_numbers(text)
-        check_limit("cell states", len(table.rows), MAX_STATES)
+        if header:
+            table = table_below(lines, header, open_line(text), _check_size)
+        else:
+            table = table_of_numbers(text, _check_size)
         for column, name in enumerate(table.names):
             if is_frequency(name) and len(set(table.cells(column))) > 1:
                 raise LineError(table.header_line, "a cell table holds one frequency only")
@@ -73,6 +75,10 @@ def is_cell_header(names: list[str]) -> bool:
     return any(words(name) in (["state"], ["transmission"]) or _is_bias(name) for name in names)
 
 
+def _check_size(_: list[str], rows: int) -> None:
+    check_limit("cell states", rows, MAX_STATES)
+
+
 def _is_header(names: list[str]) -> bool:
     has_value = any(unit_of(name) or words(name) in _VALUE_NAMES for name in names)
     return has_value and (is_cell_header(names) or all(map(unit_of, names)))
@@ -80,7 +86,7 @@ def _is_header(names: list[str]) -> bool:
 
 def _lone_header(lines: list[Line]) -> tuple[int, str] | None:
     """The header of a table with one column, in which any comma is a decimal one."""
-    for index, (_, text) in enumerate(lines[:-1][:HEADER_SEARCH_LINES]):
+    for index, (_, text) in enumerate(opening(lines)[:-1]):
         if words(text) in _VALUE_NAMES and is_number(lines[index + 1][1]):
             return index, ";"
     return None

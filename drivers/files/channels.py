@@ -29,6 +29,8 @@ from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 _ROW_LABELS = {"user", "users", "name", "index", "row", "id", "rx", "receiver", "group"}
 _ROW_LABELS |= {"label", "note", "notes", "remark", "remarks", "comment", "comments"}
 _ELEMENT_LABELS = (["element"], ["elements"], ["cell"])
+_SPARE_COLUMNS = 16
+_MATLAB_FACTOR = re.compile(r"\de[+-]\d+ \*\s*$", re.MULTILINE)
 
 
 def read_channels(
@@ -63,7 +65,23 @@ def _read_source(path: Path, variable: str | None) -> Sweep | ComplexArray:
     text = read_text(path)
     if is_touchstone(path, text) or is_vna_csv(numbered_lines(text)):
         return read_sweep(path)
-    return _from_table(table_of_numbers(text))
+    if factor := _MATLAB_FACTOR.search(text[:10_000]):
+        raise LineError(
+            text.count("\n", 0, factor.start()) + 1,
+            "this is MATLAB's rounded display, with a common factor; use writematrix or save",
+        )
+    return _from_table(table_of_numbers(text, _check_size))
+
+
+def _check_size(names: list[str], rows: int) -> None:
+    by_row, by_column = ("users", MAX_USERS), ("elements", MAX_ELEMENTS)
+    if words(names[0]) in _ELEMENT_LABELS:
+        by_row, by_column = by_column, by_row
+    check_limit(f"{by_row[0]} (rows)", rows, by_row[1])
+    # A named value may take two columns, and a few more may hold labels.
+    width = 2 if any(map(unit_of, names[:_SPARE_COLUMNS])) else 1
+    if len(names) > width * by_column[1] + _SPARE_COLUMNS:
+        check_limit(f"{by_column[0]} (columns)", len(names) // width, by_column[1])
 
 
 def _check_shape(shape: tuple[int, ...], users: int | None) -> None:
@@ -104,7 +122,6 @@ def _from_sweep(
 def _from_table(table: Table) -> ComplexArray:
     names = [words(name) for name in table.names]
     columns = [column for column in range(len(names)) if not _is_label(table, column)]
-    check_limit("columns", len(columns), 2 * MAX_ELEMENTS)
     has_units = any(unit_of(table.names[column]) for column in columns)
     for column in columns:
         name = table.names[column]

@@ -10,6 +10,7 @@ from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.drivers.files.numerals import (
     FREQUENCY_UNITS_HZ,
     check_linear,
+    check_measured,
     from_db,
     from_polar,
     is_imaginary,
@@ -123,7 +124,10 @@ def read_signals(table: Table, columns: Iterable[int]) -> list[Signal]:
             if unit:
                 same_label.append(units)
         units[unit] = column
-    return [_signal(table, label, units) for label, units in groups]
+    signals = [_signal(table, label, units) for label, units in groups]
+    if signals:
+        check_measured(np.array([signal.values for signal in signals]).T, table.lines)
+    return signals
 
 
 def holds_complex(table: Table, column: int) -> bool:

@@ -43,7 +43,7 @@ def describe_file(
             return _channels(file, variable)
         text = read_text(file)
         if is_touchstone(file, text):
-            return _sweep(file)
+            return _sweep(file, frequency_hz)
         if ".toml" in file.name.lower() or re.search(r"(?m)^\[\[?\w+\]\]?\s*\w+ *=", text[:9999]):
             # Dates and times become text.
             settings = json.loads(json.dumps(read_toml(file), default=str))
@@ -56,7 +56,7 @@ def describe_file(
             return _log(file, elements, states, frequency_hz, parameters)
         if find_header(lines, is_cell_header):
             return _cell(file)
-        return _sweep(file) if is_vna_csv(lines) else _channels(file, variable)
+        return _sweep(file, frequency_hz) if is_vna_csv(lines) else _channels(file, variable)
 
 
 def _is_cell_with_codes(names: list[str]) -> bool:
@@ -77,8 +77,10 @@ def _arrays(path: Path) -> dict[str, Any]:
     return {"kind": "arrays", "arrays": arrays}
 
 
-def _sweep(path: Path) -> dict[str, Any]:
+def _sweep(path: Path, frequency_hz: float | None) -> dict[str, Any]:
     sweep = read_sweep(path)
+    if frequency_hz is not None:
+        sweep.check_covers(frequency_hz)
     return {
         "kind": "sweep",
         "ports": sweep.port_count,

@@ -13,8 +13,11 @@ from trtc_hw.errors import InputError
 
 FREQUENCY_UNITS_HZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 
-# A decimal comma, and the minus sign and dash that come with text pasted from a document.
-_PLAIN = str.maketrans({",": ".", "\u2212": "-", "\u2013": "-"})
+# A decimal comma, the minus sign and dash that come with text pasted from a document, and the
+# full-width signs of East Asian keyboards.
+_PLAIN = str.maketrans(
+    {",": ".", "\u2212": "-", "\u2013": "-"} | {chr(ord(c) + 0xFEE0): c for c in "+-.0123456789eij"}
+)
 _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _COMPLEX = re.compile(
     rf"(?:(?P<real>[+-]?{_UNSIGNED})\s*(?=[+-]))?(?P<sign>\+\s*-|[+-]?)\s*"
@@ -77,6 +80,8 @@ def _not_a_number(text: str) -> InputError:
         return InputError("a number is missing")
     if re.fullmatch(r"[+-]?\d{1,3}([.,' \xa0\u202f]\d{3})+([.,]\d*)?([eE][+-]?\d+)?", text):
         return InputError(f"{quoted(text)} has thousands separators; save the file without them")
+    if re.fullmatch(r"[+-]?[\d.,]+\s*([kmg]?hz|db[mw]?|m?w|deg|\u00b0)", text, re.IGNORECASE):
+        return InputError(f"{quoted(text)} is not a number: put the unit in the header alone")
     return InputError(f"{quoted(text)} is not a {'real ' if is_number(text) else ''}number")
 
 
@@ -114,6 +119,17 @@ def check_linear(magnitude: FloatArray, lines: Sequence[int]) -> FloatArray:
             "if the values are in dB, the header must say so",
         )
     return magnitude
+
+
+def check_measured(values: ComplexArray, lines: Sequence[int]) -> ComplexArray:
+    """Refuse what SCPI instruments write for NaN (9.91e37) and for an overload (9.9e37)."""
+    is_marker = np.maximum(np.abs(values.real), np.abs(values.imag)) > 1e15  # 300 dB
+    if is_marker.any():
+        raise LineError(
+            lines[int(np.argwhere(is_marker)[0, 0])],
+            "a value is too large to be measured; instruments write 9.9e37 for NaN or an overload",
+        )
+    return values
 
 
 def check_last_number(rows: Sequence[Sequence[str]], line: int) -> None:

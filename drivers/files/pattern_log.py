@@ -41,6 +41,7 @@ from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_USERS, check_limit
 
+MAX_LOG_COLUMNS = 4 * MAX_USERS
 # In order of preference: a log may number its rows under "code" and spell them under "pattern".
 _PATTERN_WORDS = ("pattern", "hex", "bits", "codeword", "code", "config", "configuration", "mask")
 _PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary", "ris", "surface"}
@@ -87,7 +88,7 @@ def read_pattern_log(
                 lines[0][0] if lines else 1,
                 "expected a header such as pattern,re,im or pattern,power_dbm or pattern,file",
             )
-        table = table_below(lines, header, open_line(text))
+        table = table_below(lines, header, open_line(text), _check_size)
         table, frequency_hz = _at_frequency(table, frequency_hz)
         patterns = _patterns(table, elements, states)
         found = _from_columns(table)
@@ -121,6 +122,10 @@ def find_log_header(lines: list[Line]) -> tuple[int, str] | None:
 
 def _is_more_than_a_note(names: list[str]) -> bool:
     return sum(map(bool, names)) > 2 and _names_patterns(names)
+
+
+def _check_size(names: list[str], _: int) -> None:
+    check_limit("columns", len(names), MAX_LOG_COLUMNS)
 
 
 def _names_patterns(names: list[str]) -> bool:

@@ -9,7 +9,9 @@ from typing import Any
 from trtc_hw.drivers.files.table import numbered_lines
 from trtc_hw.drivers.files.text import LineError, check_readable, quoted, read_text, reading
 from trtc_hw.errors import InputError
+from trtc_hw.limits import check_limit
 
+MAX_SETTINGS_CHARACTERS = 2_000_000  # a wiring order for the most elements fits a few times
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|#.*""")
 _BACKSLASHES = "put a Windows path in single quotes, as in 'C:\\data\\cell.csv', or write / for \\"
 # Tried in order on the line that TOML refuses.
@@ -33,7 +35,9 @@ _HINTS = (
 def read_toml(path: str | Path) -> dict[str, Any]:
     """The tables of a TOML file. Keys keep their case."""
     with reading(path):
-        text = "\n".join(map(_with_plain_blanks, read_text(path).split("\n")))
+        text = read_text(path)
+        check_limit("characters", len(text), MAX_SETTINGS_CHARACTERS)
+        text = "\n".join(map(_with_plain_blanks, text.split("\n")))
         for number, line in numbered_lines(text):
             check_readable(_without_comment(line), number)
         try:

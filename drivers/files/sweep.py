@@ -65,18 +65,18 @@ class Sweep:
         if name not in self.parameters:
             held = ", ".join(list(self.parameters)[:16]) + ", ..." * (len(self.parameters) > 16)
             raise InputError(f"{name} was not measured; there is only {held}")
-        low, high = self.frequency_hz[0], self.frequency_hz[-1]
-        if not low * (1 - SAME_FREQUENCY) <= frequency_hz <= high * (1 + SAME_FREQUENCY):
-            raise InputError(
-                f"{frequency_text(frequency_hz)} is outside the measured range, {self._range()}"
-            )
-        if low == high:
+        self.check_covers(frequency_hz)
+        if self.frequency_hz[0] == self.frequency_hz[-1]:
             return complex(self.parameters[name].mean())
         return complex(np.interp(frequency_hz, self.frequency_hz, self.parameters[name]))
 
-    def _range(self) -> str:
-        low, high = map(frequency_text, self.frequency_hz[[0, -1]])
-        return low if low == high else f"{low} to {high}"
+    def check_covers(self, frequency_hz: float) -> None:
+        low, high = self.frequency_hz[0], self.frequency_hz[-1]
+        if not low * (1 - SAME_FREQUENCY) <= frequency_hz <= high * (1 + SAME_FREQUENCY):
+            span = " to ".join(map(frequency_text, sorted({low, high})))
+            raise InputError(
+                f"{frequency_text(frequency_hz)} is outside the measured range, {span}"
+            )
 
 
 def working_frequency_hz(frequencies_hz: FloatArray, chosen_hz: float | None) -> float:

@@ -2,10 +2,12 @@
 
 import csv
 import re
+import unicodedata
+from bisect import bisect
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate
 
 import numpy as np
 
@@ -19,12 +21,19 @@ from trtc_hw.drivers.files.numerals import (
 )
 from trtc_hw.drivers.files.text import LineError, on_line, quoted
 from trtc_hw.errors import InputError
+from trtc_hw.limits import check_limit
 
 Line = tuple[int, str]  # its number, from 1, and its text
+# Gets the column names and the row count, to refuse a table before its rows are parsed.
+SizeCheck = Callable[[list[str], int], None]
+
+MAX_LINES = 2_000_000
+MAX_LINE_CHARACTERS = 4_000_000  # the most elements, as complex numbers at full precision
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT_MARKS = "#!%"
-HEADER_SEARCH_LINES = 500
+_HEADER_SEARCH_LINES = 500
+_HEADER_SEARCH_CHARACTERS = 500_000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|NUM!|REF!|VALUE!|NAME\?|DIV/0!|##)")
 _FILLING = ' \t\xa0,;"'
 _UNIT_CELL = re.compile(r"[(\[][^\d]*[)\]]|[kmg]?hz|dbm?|m?w|deg|rad|\u00b0|-?", re.IGNORECASE)
@@ -82,7 +91,9 @@ class Table:
 
 def numbered_lines(text: str) -> list[Line]:
     """The lines that hold more than separators. A quoted cell may run on over a few lines."""
+    check_limit("lines", text.count("\n"), MAX_LINES)
     lines = text.split("\n")
+    check_limit("characters in a line", max(map(len, lines)), MAX_LINE_CHARACTERS)
     for index, line in enumerate(lines if '"' in text else ()):
         if _has_open_quote(line) and not _is_comment(line):
             following = range(index + 1, min(index + 20, len(lines)))
@@ -96,10 +107,17 @@ def open_line(text: str) -> int | None:
     return None if text[-1].isspace() else text.count("\n") + 1
 
 
+def opening(lines: list[Line]) -> list[Line]:
+    """The first lines, among which a header may be."""
+    first = lines[:_HEADER_SEARCH_LINES]
+    ends = list(accumulate(len(text) for _, text in first))
+    return first[: bisect(ends, _HEADER_SEARCH_CHARACTERS)]
+
+
 def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple[int, str] | None:
     """The index in `lines` of the header, and its separator. Each of `tests` is tried in turn."""
     for is_header in tests:
-        for index, (_, text) in enumerate(islice(lines, HEADER_SEARCH_LINES)):
+        for index, (_, text) in enumerate(opening(lines)):
             for separator in _SEPARATORS:
                 names = _names(text, separator)
                 if len(names) < 2 or (is_number(names[1]) and not names[1].isalpha()):
@@ -111,13 +129,13 @@ def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple
 
 def _heads_rows(lines: list[Line], index: int, separator: str, names: list[str]) -> bool:
     """Whether the next row fits, which tells a header from a title or comment in like words."""
-    below = next(_without_comments(lines[index + 1 : index + HEADER_SEARCH_LINES]), None)
+    below = next(_without_comments(lines[index + 1 : index + _HEADER_SEARCH_LINES]), None)
     if below is None:
         return True
     cells = _split(below[1], separator)
-    if (separator == " " or _is_comment(lines[index][1])) and not re.search(r"\d", below[1]):
+    if separator == " " and not re.search(r"(?<!\S)\W?\d|\.\w", below[1]):  # no number or file
         return False
-    if _is_comment(lines[index][1]) and not any(map(is_number, cells)):
+    if _is_comment(lines[index][1]) and not any(is_number(c) and not c.isalpha() for c in cells):
         return False
     if separator == " ":
         return len(cells) == len(names) and not re.search(r"[;|]|\D,|,\D", below[1])
@@ -129,36 +147,48 @@ def header_names(lines: list[Line], header: tuple[int, str]) -> list[str]:
     return _trimmed(_names(lines[index][1], separator))
 
 
-def table_below(lines: list[Line], header: tuple[int, str], last_open: int | None) -> Table:
+def table_below(
+    lines: list[Line],
+    header: tuple[int, str],
+    last_open: int | None,
+    check_size: SizeCheck | None = None,
+) -> Table:
     """The table under a header from `find_header`. `last_open` is from `open_line`."""
     index, separator = header
     names, below = header_names(lines, header), lines[index + 1 :]
     if below and _is_units(units := _split(below[0][1], separator)):
         named = zip(names, units + [""] * len(names), strict=False)
         names, below = [f"{name} {unit}".strip() for name, unit in named], below[1:]
+    if check_size:
+        check_size(names, sum(1 for _ in _without_comments(below)))
     return _table(names, lines[index][0], below, separator, last_open)
 
 
-def table_of_numbers(text: str) -> Table:
+def table_of_numbers(text: str, check_size: SizeCheck) -> Table:
     """A table whose header is optional, so that the numbers have to show the separator."""
     lines = numbered_lines(text)
     content = list(_without_comments(lines))
-    sample = [line for _, line in content[-5:]]
+    sample = [line[:4000] for _, line in content[-5:]]
     separator = max(_SEPARATORS, key=lambda choice: _fit(sample, choice))
-    first = next((line for line in content if _is_data(_split(line[1], separator))), None)
+    early = content[:_HEADER_SEARCH_LINES]
+    first = next((line for line in early if _is_data(_split(line[1][:4000], separator))), None)
     if first is None:
-        raise LineError(lines[-1][0] if lines else 1, "the file has no rows of numbers")
+        raise LineError(
+            early[-1][0] if early else 1,
+            "there are no rows of numbers up to here: the file is cut short, or of another kind",
+        )
     start = lines.index(first)
     cells = _trimmed(_split(first[1], separator))
     if _counts_columns(cells) and first != content[-1]:
-        return table_below(lines, (start, separator), open_line(text))
+        return table_below(lines, (start, separator), open_line(text), check_size)
     above = start - 1
     if above > 0 and _is_units(_split(lines[above][1], separator)):
         above -= 1
     if above >= 0:
         width = len(header_names(lines, (above, separator)))
         if len(cells) <= width <= len(_split(first[1], separator)):
-            return table_below(lines, (above, separator), open_line(text))
+            return table_below(lines, (above, separator), open_line(text), check_size)
+    check_size([""] * len(cells), len(content) - content.index(first))
     return _table([""] * len(cells), first[0], lines[start:], separator, open_line(text))
 
 
@@ -241,7 +271,9 @@ def _without_comments(lines: Iterable[Line]) -> Iterator[Line]:
 
 def _names(text: str, separator: str) -> list[str]:
     # numpy.savetxt writes its header as a comment; a lone # names a column of row numbers.
-    return _split(re.sub(rf"^\s*[{_COMMENT_MARKS}]+ *(?=\w)", "", text), separator)
+    text = re.sub(rf"^\s*[{_COMMENT_MARKS}]+ *(?=\w)", "", text)
+    # macOS stores an accent apart from its letter, which would split a name into words.
+    return _split(unicodedata.normalize("NFC", text), separator)
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -94,6 +94,8 @@ def read_text(path: str | Path) -> str:
         text = re.sub(r"\r+\n?", "\n", text) if "\r\n" in text else text.replace("\r", "\n")
         # Joined files have a byte-order mark inside, and DOS tools end a file with Ctrl-Z.
         text = text.replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
+        if text[:99].lstrip().startswith("```"):  # copied from a README with its code fence
+            text = re.sub(r"(?m)^ *```\w* *$", "", text)
         if "\0" in text:
             line = text.count("\n", 0, text.index("\0")) + 1
             raise LineError(line, "there are zero bytes here: the file is binary or damaged")
@@ -115,6 +117,8 @@ def _decode(content: bytes) -> str:
             raise LineError(line, f"the {encoding.upper()} text is cut short or damaged") from None
     with suppress(UnicodeDecodeError):
         return content.decode()
+    if b"\0" in content:  # not worth a slow guess, since it is about to be refused
+        return content.decode("latin-1")
     # A code page is not marked. This computer's own is the best guess, then the Western one.
     if codecs.lookup(locale.getencoding()).name not in ("utf-8", "ascii", "cp1252"):
         with suppress(UnicodeDecodeError):

@@ -17,6 +17,7 @@ from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.drivers.files.numerals import (
     check_last_number,
     check_linear,
+    check_measured,
     from_db,
     from_polar,
     parse_reals,
@@ -41,9 +42,12 @@ def is_touchstone(path: Path, text: str) -> bool:
 
 
 def parse_touchstone(path: Path, text: str) -> Sweep:
+    named_ports = _ports_in_name(path)
+    check_limit("ports", named_ports, MAX_PORTS)
     header, lines = split_sections(text)
+    check_limit("ports", header.port_count or 0, MAX_PORTS)
     rows = _Rows(lines, in_db=header.form == "db")
-    ports = _port_count(path, header, rows)
+    ports = header.port_count or named_ports or _ports_in_rows(rows)
     check_limit("ports", ports, MAX_PORTS)
     entries = ports**2 if header.matrix == "full" else ports * (ports + 1) // 2
     values, starts = _records(rows, header, ports, 1 + 2 * entries)
@@ -56,7 +60,8 @@ def parse_touchstone(path: Path, text: str) -> Sweep:
         )
     frequency_hz = values[:, 0] * header.unit_hz
     check_frequencies(frequency_hz, starts)
-    matrices = _matrices(_complex(values[:, 1::2], values[:, 2::2], header, starts), header, ports)
+    numbers = check_measured(_complex(values[:, 1::2], values[:, 2::2], header, starts), starts)
+    matrices = _matrices(numbers, header, ports)
     reference = header.reference_ohm
     if len(reference) not in (1, ports):
         raise LineError(header.line, f"{len(reference)} reference impedances for {ports} ports")
@@ -106,12 +111,12 @@ def _cells(text: str, has_points: bool) -> list[str]:
     return [cell if has_points else cell.replace(",", ".", cell.count(",") == 1) for cell in cells]
 
 
-def _port_count(path: Path, header: Header, rows: _Rows) -> int:
-    if header.port_count is not None:
-        return header.port_count
+def _ports_in_name(path: Path) -> int:
     named = [match for suffix in path.suffixes if (match := _SUFFIX.fullmatch(suffix))]
-    if named and int(named[-1][1]):
-        return int(named[-1][1])
+    return int(named[-1][1]) if named else 0
+
+
+def _ports_in_rows(rows: _Rows) -> int:
     # Only a line that starts with a frequency has an odd count of numbers.
     second = next((i for i, count in enumerate(rows.counts) if i and count % 2), None)
     size = sum(rows.counts[:second])

@@ -26,6 +26,7 @@ from trtc_hw.drivers.files.table import (
     find_header,
     numbered_lines,
     open_line,
+    opening,
     table_below,
 )
 from trtc_hw.drivers.files.text import LineError
@@ -35,7 +36,7 @@ _EXPECTED = "a header such as Freq(Hz),S21(DB),S21(DEG) or Freq(Hz),S21(REAL),S2
 
 
 def is_vna_csv(lines: list[Line]) -> bool:
-    has_blocks = any(_MARKER.match(text) for _, text in lines[:500])
+    has_blocks = any(_MARKER.match(text) for _, text in opening(lines))
     return has_blocks or find_header(lines, _names_traces) is not None
 
 
@@ -70,6 +71,7 @@ def parse_vna_csv(text: str) -> tuple[Sweep, set[str]]:
             if not signal.has_phase:
                 phaseless.add(name)
     assert frequency_hz is not None  # there is always a block
+    traces = {name: traces[name] for name in sorted(traces, key=parameter_ports)}
     return Sweep(frequency_hz, measured(traces, in_db=in_db)), phaseless
 
 

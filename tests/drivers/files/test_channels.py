@@ -68,7 +68,7 @@ def test_a_first_user_that_counts_is_not_a_header(tmp_path):
         ("db0,db1\n-1,-2\n", "no phase", 1),
         ("user,element,re,im\n0,0,1,2\n", "no part of a matrix", 1),
         (labelled(CELLS, "left", "Total"), "summary", 2),
-        ("1j,1\n" * 257, "above the limit", None),
+        ("H =\n\n   1.0e-03 *\n\n" + CELLS.replace(",", "  "), "common factor", 3),
         ("a title\n", "no rows of numbers", 1),
     ],
 )

@@ -51,6 +51,8 @@ RESAVES = {
     "blank rows": lambda text: "\n" + text.replace("\n", "\n\n,,\n"),
     "padding": lambda text: text.replace("\n", ",,\n"),
     "title": lambda text: f"Pattern log of state 2, panel A\n\n{text}",
+    "title and blanks": lambda text: f"Pattern log of state 2, panel A\n{parted_by(' ', text)}",
+    "code fence": lambda text: f"```csv\n{text}```\n",
     "no last line break": str.rstrip,
     "i for j": lambda text: text.replace("j", "i"),
 }
@@ -132,6 +134,14 @@ def test_descriptions():
     assert describe_file(SAMPLES / "channels.mat")["elements"] == 3
     assert describe_file(SAMPLES / "channels.npz")["arrays"]["H"]["shape"] == [4, 3]
     assert describe_file(SAMPLES / "complex_log.csv")["patterns"][:2] == ["0x0661", "0xDA6C"]
+
+
+@pytest.mark.parametrize("name", ["clean.s2p", "pna_export.csv"])
+def test_a_sweep_is_described_only_if_it_covers_the_working_frequency(name):
+    assert list(describe_file(SAMPLES / name, frequency_hz=5.5e9)["parameters"]) == [
+        *("S11", "S12", "S21", "S22")
+    ]
+    assert_refused(describe_file, SAMPLES / name, "outside the measured range", frequency_hz=7e9)
 
 
 def test_reading_text_loads_no_heavy_library():

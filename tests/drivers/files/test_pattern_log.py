@@ -73,7 +73,6 @@ def test_a_pattern_turned_into_a_number(tmp_path, damaged, elements, row):
         (["0x12"], {"states": 8}, "give the element count", 2),
         (["01230123"] * 8, {"states": 4}, "a digit for each element", 2),
         (["01234", "56789"] * 8, {}, "decimal", 2),
-        (["F" * 16_385], {}, "above the limit", None),
     ],
 )
 def test_pattern_refusals(tmp_path, patterns, options, cause, line):
@@ -87,6 +86,7 @@ def test_pattern_refusals(tmp_path, patterns, options, cause, line):
         ("reading", "1+2i", ("user 0",), [1 + 2j]),
         ("S21 (dB),S21 (deg)", "-20,90", ("S21",), [0.1j]),
         ("left horn re,left horn im,B_re,B_im", "1,2,3,4", ("left horn", "B"), [1 + 2j, 3 + 4j]),
+        ("Re\u0301seau_dbm", "0", ("R\u00e9seau",), [0.001]),
         ("left,right", "1j,2j", ("left", "right"), [1j, 2j]),
         ("a_power_dbm,b (mW),c_w,d_dbw", "0,2,3,-10", tuple("abcd"), [0.001, 0.002, 3, 0.1]),
         ("power_dbm,power_mw", "10,10", ("user 0",), [0.01]),
@@ -107,6 +107,9 @@ def test_reading_columns(tmp_path, names, cells, users, expected):
         ("pattern,re,im\n", "no rows", 1),
         ("pattern,re,im\n0xA,1,nan\n", "NaN", 2),
         ("pattern,re,im\n0xA,1,2\n0xB,,\n", "missing", 3),
+        ("pattern,re,im\n0xA,1,2\n0xB,1,9.91E37\n", "NaN or an overload", 3),
+        ("pattern,mag\n0xA,1e308\n", "too large", 2),
+        ("pattern,dbm\n0xA,-50 dBm\n", "unit in the header", 2),
         ("pattern,power\n0xA,-50\n", "no unit", 1),
         ("pattern,power_w\n0xA,-50\n", "in dB", 2),
         ("pattern,power_dbm\n0xA,-50,37\n", "decimal commas", 2),

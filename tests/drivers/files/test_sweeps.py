@@ -102,6 +102,7 @@ def test_touchstone_forms(tmp_path, name, text):
         ("# GHz S MA\n" + ROWS.replace(".21", "-21"), "in dB", 2),
         ("# GHz S DB\n" + ROWS.replace(".21", "9.9e37"), "not a measured level", 2),
         (OPTIONS + ROWS.replace("0 .22\n", "nan .22\n"), "NaN", 3),
+        (OPTIONS + ROWS.replace("0 .22\n", "-9.9e37 .22\n"), "NaN or an overload", 3),
         (OPTIONS + ROWS + "3 .1 0 .2 0\n", "cut short", 4),
         (OPTIONS + ROWS.replace(" .22 0", ""), "cut short", 2),
         (OPTIONS + ROWS + ROWS, "falls from 2 GHz to 1 GHz", 4),

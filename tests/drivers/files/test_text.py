@@ -47,6 +47,7 @@ def test_a_name_in_another_code_page_is_never_garbled(tmp_path, monkeypatch, nam
         (b"\xef\xbb\xbf \r\n", "empty", 1),
         ("a\nb\n".encode("utf-16")[:-1], "cut short", 2),
         (b"1,2\n" * 20 + b"\0" * 64, "zero bytes", 21),
+        (b"\xe4\n" * 20 + b"\0", "zero bytes", 21),
         (pickle.dumps([1]), "pickle", None),
         (b"PK\x03\x04....", "save the sheet as CSV", None),
     ],
@@ -68,6 +69,7 @@ def test_missing_folder_and_oversized(tmp_path):
     [
         *("0.5-2j", "0.5-2i", "0,5-2,0I", " (0.5-2J) ", "0.5 - 2i", "0.5-j2", "5e-1+-2e0j"),
         *("0.5-2*i", "0.5\u22122j", "'+.5-2.j", "( 0.5 - i*2 )"),
+        "\uff10\uff0e\uff15\uff0d\uff12\uff4a",
     ],
 )
 def test_spellings_of_a_complex_number(text):

@@ -1,0 +1,196 @@
+"""Time and memory to read each kind of file at ten times its usual size, and to refuse one.
+
+Run with: python -m benchmarks.files
+"""
+
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy.io import savemat
+
+from benchmarks.common import median_time_s, print_table
+from trtc_hw import InputError
+from trtc_hw.arrays import ComplexArray
+from trtc_hw.drivers.files import (
+    Sweep,
+    describe_file,
+    read_cell_table,
+    read_channels,
+    read_pattern_log,
+    read_sweep,
+    write_pattern_log,
+    write_touchstone,
+)
+from trtc_hw.limits import MAX_FILE_BYTES
+
+USERS = 4
+FREQUENCY_HZ = 5.5e9
+OVERSIZED_BYTES = 20_000_000
+
+# Writes a file of the given size into a folder, and returns the call that reads it.
+Maker = Callable[[Path, int], Callable[[], object]]
+
+
+def values(*shape: int) -> ComplexArray:
+    rng = np.random.default_rng(0)
+    return 1e-3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+
+
+def write_sweep(path: Path, ports: int, points: int) -> Path:
+    names = [f"S{i + 1}_{j + 1}" for i, j in np.ndindex(ports, ports)]
+    traces = dict(zip(names, values(len(names), points), strict=True))
+    write_touchstone(path, Sweep(np.linspace(5e9, 6e9, points), traces))
+    return path
+
+
+def write_log(path: Path, rows: int, elements: int, names: str, cells: list[str]) -> Path:
+    write_pattern_log(path, np.random.default_rng(0).integers(2, size=(rows, elements)))
+    patterns = [line.partition(",")[0] for line in path.read_text().splitlines()[1:]]
+    lines = [f"{pattern},{row}\n" for pattern, row in zip(patterns, cells, strict=True)]
+    path.write_text(f"pattern,{names}\n" + "".join(lines))
+    return path
+
+
+def touchstone(folder: Path, points: int) -> Callable[[], object]:
+    return partial(read_sweep, write_sweep(folder / "a.s4p", 4, points))
+
+
+def vna_csv(folder: Path, points: int) -> Callable[[], object]:
+    names = "".join(f",S{ports}(REAL),S{ports}(IMAG)" for ports in (11, 21, 12, 22))
+    rows = np.column_stack([np.linspace(5e9, 6e9, points), values(points, 4).view(float)])
+    header = f"BEGIN CH1_DATA\nFreq(Hz){names}"
+    np.savetxt(folder / "a.csv", rows, "%.9e", ",", header=header, footer="END", comments="")
+    return partial(read_sweep, folder / "a.csv")
+
+
+def complex_log(folder: Path, elements: int) -> Callable[[], object]:
+    readings = values(elements * 5 // 4, USERS).view(float)
+    cells = [",".join(f"{part:.6e}" for part in row) for row in readings]
+    path = write_log(folder / "a.csv", len(cells), elements, ",".join(["re,im"] * USERS), cells)
+    return partial(read_pattern_log, path)
+
+
+def power_log(folder: Path, elements: int) -> Callable[[], object]:
+    cells = [f"{level:.2f}" for level in 20 * np.log10(np.abs(values(8 * elements)))]
+    path = write_log(folder / "a.csv", len(cells), elements, "power_dbm", cells)
+    return partial(read_pattern_log, path)
+
+
+def log_of_files(folder: Path, files: int) -> Callable[[], object]:
+    content = write_sweep(folder / "0.s2p", 2, 201).read_bytes()
+    names = [f"{number}.s2p" for number in range(files)]
+    for name in names:
+        (folder / name).write_bytes(content)
+    path = write_log(folder / "a.csv", files, 256, "file", names)
+    return partial(read_pattern_log, path, frequency_hz=FREQUENCY_HZ)
+
+
+def channels_csv(folder: Path, elements: int) -> Callable[[], object]:
+    np.savetxt(folder / "a.csv", values(USERS, elements), delimiter=",")
+    return partial(read_channels, folder / "a.csv")
+
+
+def channels_mat(folder: Path, elements: int) -> Callable[[], object]:
+    savemat(folder / "a.mat", {"H": values(USERS, elements)}, do_compression=True)
+    return partial(read_channels, folder / "a.mat")
+
+
+def channels_touchstone(folder: Path, points: int) -> Callable[[], object]:
+    path = write_sweep(folder / "a.s20p", 20, points)
+    return partial(read_channels, path, users=USERS, frequency_hz=FREQUENCY_HZ)
+
+
+def cell_table(folder: Path, states: int) -> Callable[[], object]:
+    rows = [f"{state},-1.00,{360 * state / states:.2f}\n" for state in range(states)]
+    (folder / "a.csv").write_text("state,db,deg\n" + "".join(rows))
+    return partial(read_cell_table, folder / "a.csv")
+
+
+# The kind of file, what its size counts, and the usual size.
+KINDS: list[tuple[str, str, int, Maker]] = [
+    ("Touchstone, 4 ports", "points", 1601, touchstone),
+    ("VNA CSV, 4 traces", "points", 1601, vna_csv),
+    (f"complex log, 1.25 N rows, {USERS} users", "elements", 256, complex_log),
+    ("power log, 8 N rows", "elements", 256, power_log),
+    ("log of .s2p files of 201 points", "files", 300, log_of_files),
+    (f"channels as CSV, {USERS} users", "elements", 256, channels_csv),
+    (f"channels as .mat, {USERS} users", "elements", 256, channels_mat),
+    ("channels as Touchstone, 20 ports", "points", 101, channels_touchstone),
+    ("cell table", "states", 4, cell_table),
+]
+
+# What there is too much of, the file's name, its first line, and the line that fills it.
+OVERSIZED = [
+    ("users", "a.csv", "", "0.5+2j," * 15 + "1j\n"),
+    ("elements in a matrix", "a.csv", "", "0.5+2j," * 100_000 + "1j\n"),
+    ("elements in a log", "a.csv", "pattern,re,im\n", "F" * 20_000 + ",1,2\n"),
+    ("cell states", "a.csv", "state,re,im\n", "0,0.123456789,0.123456789\n"),
+    ("ports", "a.s2000p", "# GHz S RI R 50\n1 ", "0.5 0.5 0.5 0.5\n"),
+    ("lines", "a.csv", "pattern,re,im\n", "A,1,2\n"),
+    ("settings", "a.toml", "", "rows = 4\n"),
+]
+
+
+def peak_mb(work: Callable[[], object]) -> float:
+    tracemalloc.start()
+    work()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def reading_row(kind: str, counted: str, usual: int, make: Maker) -> list[object]:
+    with tempfile.TemporaryDirectory() as folder:
+        usual_s = median_time_s(make(Path(folder), usual), repeats=3)
+        read = make(Path(folder), 10 * usual)
+        size_mb = sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
+        times_ms = (f"{1e3 * time_s:.1f}" for time_s in (usual_s, median_time_s(read, repeats=3)))
+        return [
+            kind,
+            f"{10 * usual:,} {counted}",
+            f"{size_mb:.2f}",
+            *times_ms,
+            f"{peak_mb(read):.1f}",
+        ]
+
+
+def refusal_row(what: str, path: Path) -> list[object]:
+    def refuse() -> None:
+        try:
+            describe_file(path)
+        except InputError as error:
+            if "above the limit" in str(error):
+                return
+        raise AssertionError(f"too many {what} were not refused as such")
+
+    time_ms = 1e3 * median_time_s(refuse, repeats=3)
+    return [what, f"{path.stat().st_size / 1e6:.0f}", f"{time_ms:.1f}"]
+
+
+def refusal_rows(folder: Path) -> list[list[object]]:
+    with (folder / "large.csv").open("wb") as file:
+        file.truncate(MAX_FILE_BYTES + 1)
+    rows = [refusal_row("bytes", folder / "large.csv")]
+    for what, name, first, line in OVERSIZED:
+        (folder / name).write_text(first + line * (OVERSIZED_BYTES // len(line)))
+        rows.append(refusal_row(what, folder / name))
+    return rows
+
+
+def main() -> None:
+    print("Reading at ten times the usual size. Memory is the peak that the reader allocates.\n")
+    print_table(
+        ["file", "ten times", "MB on disk", "usual, ms", "ten times, ms", "ten times, peak MB"],
+        [reading_row(*kind) for kind in KINDS],
+    )
+    print("Refusing a file beyond a limit, as `trtc inspect` reads it.\n")
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["too many", "MB on disk", "ms"], refusal_rows(Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
