@@ -37,7 +37,7 @@ Maker = Callable[[Path, int], Callable[[], object]]
 
 def values(*shape: int) -> ComplexArray:
     rng = np.random.default_rng(0)
-    return 1e-3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+    return np.asarray(1e-3 * (rng.normal(size=shape) + 1j * rng.normal(size=shape)), complex)
 
 
 def write_sweep(path: Path, ports: int, points: int) -> Path:
