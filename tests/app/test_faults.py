@@ -170,6 +170,12 @@ def test_doctor_says_what_to_mend(tmp_path, scene, status, advice):
     assert (done.exit_code, advice in done.stdout) == (status, True)
 
 
+def test_doctor_warns_of_a_source_that_the_power_limit_cannot_bind(tmp_path):
+    with lab(tmp_path, groups=(0,), vna="litevna") as bench:
+        done = trtc("doctor", bench.path, "--json")
+    assert (done.exit_code, statuses(done)["VNA"]) == (0, "warning")
+
+
 def test_doctor_and_calibration_notice_slow_cells(tmp_path):
     ticks = iter(range(10**6))
     world = World(Scene(users=1, settling_s=1.0), clock=lambda: next(ticks))

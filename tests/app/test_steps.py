@@ -141,6 +141,14 @@ def test_inspect_shows_what_was_read():
     assert facts["frequency_hz"][2] == 5.5e9
     assert facts["parameters"]["S21"]["re"][0] == pytest.approx(8.41477529e-03)
     assert "S21: 5 complex values, -39.17 to" in trtc("inspect", SAMPLES / "clean.s2p").stdout
+    assert trtc_json("inspect", SAMPLES / "complex_log.csv", "--bits", 2)["elements"] == 8
+
+
+def test_inspect_refuses_a_bench_file_that_no_command_would_take(tmp_path):
+    trtc_json("init")
+    assert trtc_json("inspect", "bench.toml")["settings"]["surface"]["rows"] == 4
+    done = trtc("inspect", edit(tmp_path / "bench.toml", surface={"rows": 0}))
+    assert (done.exit_code, "surface.rows" in done.stderr) == (2, True)
 
 
 @pytest.mark.parametrize(

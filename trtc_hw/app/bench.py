@@ -192,7 +192,7 @@ def load_bench(path: str | Path) -> Bench:
     table = read_toml(path)
     # A later version may have keys that this one lacks, so the version is the fault to name.
     version = table.get("format_version", BENCH_FORMAT_VERSION)
-    if version != BENCH_FORMAT_VERSION:
+    if str(version) != str(BENCH_FORMAT_VERSION):
         raise InputError(
             f"{path}: format_version is {version!r}, but this trtc-hw reads "
             f"{BENCH_FORMAT_VERSION}; upgrade trtc-hw"

@@ -26,7 +26,7 @@ from trtc_hw.app.result import Result
 from trtc_hw.calibration import plan_probes
 from trtc_hw.calibration.acquisition import Rig, at_working_frequency
 from trtc_hw.calibration.diagnosis import LOW_SNR_DB
-from trtc_hw.devices import SurfaceCapabilities
+from trtc_hw.devices import SurfaceCapabilities, SweepSettings
 from trtc_hw.errors import DeviceError, InputError, TrtcError, full_message
 from trtc_hw.mapping import CONSTELLATIONS
 from trtc_hw.units import power_db
@@ -75,11 +75,7 @@ def check_bench(
                 checks.append(_failed("surface", error))
             try:
                 analyser, sweep = stack.enter_context(analyser_of(loaded, hooks, trace))
-                power = (
-                    "a fixed power" if math.isnan(sweep.power_dbm) else f"{sweep.power_dbm:g} dBm"
-                )
-                settings = f"{power}, IF bandwidth {sweep.if_bandwidth_hz:g} Hz"
-                checks.append(Check("VNA", "ok", f"{analyser.identity}; {settings}"))
+                checks.append(_analyser(analyser.identity, sweep))
             except TrtcError as error:
                 checks.append(_failed("VNA", error))
             if surface is not None and analyser is not None:
@@ -116,6 +112,14 @@ def _controller(bench: Bench, controller: SurfaceCapabilities) -> Iterator[Check
             yield Check("codes", "ok", f"time modulation: the table fits the controller; {slots}")
     except InputError as error:
         yield _failed("codes", error)
+
+
+def _analyser(identity: str, sweep: SweepSettings) -> Check:
+    if math.isnan(sweep.power_dbm):
+        unbound = "its power cannot be set or read, so vna.max_power_dbm does not limit it"
+        return Check("VNA", "warning", f"{identity}; {unbound}")
+    settings = f"{sweep.power_dbm:g} dBm, IF bandwidth {sweep.if_bandwidth_hz:g} Hz"
+    return Check("VNA", "ok", f"{identity}; {settings}")
 
 
 def _together(bench: Bench, rig: Rig) -> Iterator[Check]:

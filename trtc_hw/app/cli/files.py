@@ -101,6 +101,10 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that trtc reads.")],
     frequency_hz: Annotated[float | None, typer.Option(help="For a log of sweep files.")] = None,
     elements: Annotated[int | None, typer.Option(help="The length of a log's patterns.")] = None,
+    bits: Annotated[int | None, typer.Option(min=1, max=8, help="Of a cell, in a log.")] = None,
+    parameter: Annotated[
+        list[str] | None, typer.Option(help="What to read from a log's files, once for each user.")
+    ] = None,
     variable: Annotated[str | None, typer.Option(help="A matrix in a .mat or .npz file.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -108,7 +112,16 @@ def inspect(
     if variable is None and is_result(file):
         output.print_summary(as_json, {"kind": "result"} | summarise(load_result(file)))
         return
-    found = describe_file(file, frequency_hz=frequency_hz, elements=elements, variable=variable)
+    found = describe_file(
+        file,
+        frequency_hz=frequency_hz,
+        elements=elements,
+        states=bits and 2**bits,
+        parameters=parameter or ("S21",),
+        variable=variable,
+    )
+    if "surface" in map(str.lower, found.get("settings", ())):
+        load_bench(file)  # so that a bench file that no command would take is refused here too
     if as_json:
         output.print_json(found)
     else:
