@@ -29,6 +29,7 @@ _LISTED_TILES = 12
 class Diagnosis:
     stuck: BoolArray  # tiles
     weak: BoolArray  # tiles
+    suspect: BoolArray  # tiles: probably stuck or weak, but a deep fade would look the same
     snr_db: FloatArray  # users: the tiles' mean power over random patterns, over a reading's noise
     findings: tuple[str, ...]  # none on a healthy bench
 
@@ -54,7 +55,7 @@ def diagnose(
         SETTLING_SHARE, 5 * calibration.settling_std
     )
     share = np.where(unsettled, calibration.settling_share, 0)
-    stuck, weak, doubtful = find_faults(calibration, shape)
+    stuck, weak, suspect = find_faults(calibration, shape)
     # Bad settling passes for noise, and a buried signal for anything: report the root cause alone.
     trusted_snr_db = np.where(unsettled | (share.max() > _GROSS_SHARE), np.nan, snr_db)
     legible = ~(snr_db < _LEGIBLE_SNR_DB) & (share.max() <= _GROSS_SHARE)
@@ -62,12 +63,12 @@ def diagnose(
         *_settling(share),
         *_low_signal(calibration, signal, trusted_snr_db, averages),
         *_poor_patterns(calibration, signal, trusted_snr_db),
-        *_faulty_tiles(stuck, weak, doubtful, calibration.tiles, shape),
+        *_faulty_tiles(stuck, weak, suspect, calibration.tiles, shape),
         *_misfit(calibration, signal, share, legible),
         *_drift(calibration, signal, share, legible),
         *_unverified(calibration),
     )
-    return Diagnosis(stuck, weak, snr_db, findings)
+    return Diagnosis(stuck, weak, suspect, snr_db, findings)
 
 
 def name_users(chosen: BoolArray) -> str:
@@ -78,7 +79,7 @@ def name_users(chosen: BoolArray) -> str:
 
 def _settling(shares: FloatArray) -> Iterator[str]:
     if (unsettled := shares > 0).any():
-        share = float(shares.max())
+        share = min(float(shares.max()), 1)
         longer = math.ceil(math.log(0.001) / math.log(min(share, 0.9)))
         yield (
             f"The settling time is too short: up to {share:.0%} of a reading of "
@@ -140,7 +141,7 @@ def _poor_patterns(
 def _faulty_tiles(
     stuck: BoolArray,
     weak: BoolArray,
-    doubtful: BoolArray,
+    suspect: BoolArray,
     tiles: IntArray,
     shape: tuple[int, int] | None,
 ) -> Iterator[str]:
@@ -155,11 +156,11 @@ def _faulty_tiles(
             f"{_name_tiles(weak, tiles, shape)}. Check the bias current there, and that nothing "
             "shades that part of the panel."
         )
-    if doubtful.any():
+    if suspect.any():
         yield (
-            f"A fault is likely but not certain at {_name_tiles(doubtful, tiles, None)}, since a "
-            "deep fade looks the same. Move a receiving antenna by a few wavelengths and "
-            "calibrate again: a fault stays where it is."
+            f"Probably stuck or weak: {_name_tiles(suspect, tiles, shape)}. A deep fade looks the "
+            "same, so move a receiving antenna by a few wavelengths and calibrate again: a fault "
+            "stays where it is."
         )
 
 
@@ -181,7 +182,7 @@ def _misfit(
     calibration: Calibration, signal: FloatArray, share: FloatArray, legible: BoolArray
 ) -> Iterator[str]:
     # Settling leaves some misfit of its own, from the first reading and from older patterns.
-    least = 10 ** (MISFIT_DB / 10) + 2 * share**2
+    least = 10 ** (MISFIT_DB / 10) + 4 * share**2
     poor = legible & (calibration.misfit_std**2 > least * signal)
     if poor.any():
         misfit_db = power_db(calibration.misfit_std**2) - power_db(signal)

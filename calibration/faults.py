@@ -6,7 +6,10 @@ from trtc_hw.arrays import BoolArray, FloatArray, IntArray
 from trtc_hw.calibration.model import Calibration, fit_error_power, surface_power
 
 WEAK_BELOW_DB = -10.0
-_LIKELY, _CERTAIN = 0.9, 0.999  # the chance of a fault, to report it and to do so with no caveat
+# The chance of a fault that a verdict needs; that a suspect needs; and that, for any tile to be
+# suspect, the panel as a whole needs.
+_CERTAIN, _LIKELY, _SOMEWHERE = 0.999, 0.9, 0.99
+_CERTAIN_ALONE, _FADING_VARIANCE = 0.99999, 0.15
 _WEAK_LEVELS_DB = np.array([-12.0, -18.0, -24.0, -30.0])
 _STUCK_LEVELS_DB = np.array([-300.0, -35.0])  # Neighbours may lend a stuck cell a trace.
 _MIN_TILES = 4
@@ -23,14 +26,16 @@ _WEAK_TILES_PRIOR = 0.01  # on a whole panel
 def find_faults(
     calibration: Calibration, shape: tuple[int, int] | None
 ) -> tuple[BoolArray, BoolArray, BoolArray]:
-    """Stuck, weak, and which of those a fade might also explain, for each tile.
+    """Stuck, weak, and suspect (faulty, unless it lies in a deep fade), for each tile.
 
     Where the readings cannot tell, a tile is none of these.
     """
     from scipy.special import gammainccinv
 
     tile_count = calibration.responses.shape[1]
-    users = surface_power(calibration) > 2 * fit_error_power(calibration)
+    # A fit from power understates its error once that is large.
+    margin = 2 if calibration.phase == "measured" else 30
+    users = surface_power(calibration) > margin * fit_error_power(calibration)
     if tile_count < _MIN_TILES or not users.any():
         none = np.zeros(tile_count, dtype=bool)
         return none, none, none
@@ -42,11 +47,15 @@ def find_faults(
     distinct = _distinct_users(power[:, usual])
     power, noise = power[distinct], noise[distinct]
 
-    chance = _fault_chance(power, noise)
-    is_faulty = (chance > _LIKELY) & (power.mean(axis=0) < 10 ** (WEAK_BELOW_DB / 10))
+    chance, any_chance = _fault_chances(power, noise)
+    chance[power.mean(axis=0) > 10 ** (WEAK_BELOW_DB / 10)] = 0
+    # A lone user's deepest fades pass for faults, and then make its fading look milder than it is.
+    fades_alone = len(power) == 1 and np.var(power[:, usual]) > _FADING_VARIANCE
+    is_faulty = chance > (_CERTAIN_ALONE if fades_alone else _CERTAIN)
     above_zero = np.sum(power / (noise + 10 ** (_STUCK_LEVELS_DB.max() / 10)), axis=0)
     stuck = is_faulty & (above_zero < gammainccinv(len(power), 1e-5))
-    return stuck, (is_faulty | is_misshapen) & ~stuck, is_faulty & (chance < _CERTAIN)
+    weak = (is_faulty | is_misshapen) & ~stuck
+    return stuck, weak, (chance > _LIKELY) & (any_chance > _SOMEWHERE) & ~(stuck | weak)
 
 
 def _state_swings(
@@ -95,8 +104,8 @@ def _distinct_users(power: FloatArray) -> BoolArray:
     return np.asarray(~np.any(np.tril(swings @ swings.T, k=-1) > 0.9, axis=1))
 
 
-def _fault_chance(power: FloatArray, noise: FloatArray) -> FloatArray:
-    """The posterior chance that each tile is stuck or weak, from powers of mean 1.
+def _fault_chances(power: FloatArray, noise: FloatArray) -> tuple[FloatArray, float]:
+    """The posterior chance that each tile is stuck or weak, and that any is, from powers of mean 1.
 
     One silent tile may lie in a fade. Several, on a panel that fades little, do not.
     """
@@ -117,7 +126,9 @@ def _fault_chance(power: FloatArray, noise: FloatArray) -> FloatArray:
         evidence.append(np.log(_STUCK_SHARE_PRIOR)[:, None] + either.sum(axis=2))
         chances.append(np.exp(faulty - either))
     belief = np.exp(evidence - logsumexp(evidence))
-    return np.asarray(np.tensordot(belief, np.array(chances), axes=3))
+    by_model = np.array(chances)
+    none_chance = np.sum(belief * np.prod(1 - by_model, axis=3))
+    return np.tensordot(belief, by_model, axes=3), float(1 - none_chance)
 
 
 def _mean_of_logs(logs: FloatArray) -> FloatArray:

@@ -17,12 +17,17 @@ class Retrieval:
         self._matrix = design.regressors(design.patterns)
 
     def candidates(self, amplitudes: FloatArray, rng: np.random.Generator) -> ComplexArray:
-        """Local minima (unknowns x starts), best first, from a spectral start and random ones."""
-        count = min(max(_START_ENTRIES // len(amplitudes) // 4, 2), 24)
+        """Local minima (unknowns x starts), best first, from spectral, linear and random starts."""
+        count = min(max(_START_ENTRIES // len(amplitudes) // 4, 3), 24)
         # Amplitudes are lengths of vectors in a plane. In four dimensions there is room to go
         # round most false minima, and the best fit falls back into a plane by itself.
         starts = rng.normal(size=(self._design.unknowns, count, 4))
         starts[:, 0] = 0.1 * starts[:, 0] / np.sqrt(len(starts)) + self._spectral(amplitudes)
+        # Under strong leakage the amplitude is nearly linear in the states, and the other starts
+        # would hand the leakage to one tile.
+        linear = self._fit(amplitudes)
+        starts[:, 1] *= np.linalg.norm(linear[1:]) / np.sqrt(3 * len(starts))
+        starts[:, 1, 0] = linear
         lifted = self._project(amplitudes, starts, 150)
         axes = np.linalg.eigh(np.einsum("usi,usj->sij", lifted, lifted))[1][:, :, -2:]
         planar = self._project(amplitudes, np.einsum("usi,sij->usj", lifted, axes), 100)

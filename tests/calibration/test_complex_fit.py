@@ -47,7 +47,7 @@ def test_the_held_out_score_comes_from_a_fit_without_those_rows():
 
 
 @pytest.mark.parametrize("tiles", [16, 64])
-@pytest.mark.parametrize("drift_deg", [30, -300])
+@pytest.mark.parametrize("drift_deg", [30, -300, 2000])
 def test_drift_is_measured_and_costs_little(tiles, drift_deg):
     truth, plan = Planted(tiles, users=40), plan_probes(tiles, 2)
     readings = truth.read(plan.patterns, 30)

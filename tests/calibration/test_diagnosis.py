@@ -1,4 +1,5 @@
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -6,6 +7,8 @@ import pytest
 from tests.calibration.planted import Planted, lagging, read_world, simulated
 from trtc_hw import Cell, InputError
 from trtc_hw.calibration import diagnose, fit_complex, fit_power, plan_probes, tile_map
+from trtc_hw.sim.physics import World
+from trtc_hw.sim.scene import Scene
 
 
 def diagnosed(world, snr_db=30, spoil=lambda readings: readings, power_only=False, **options):
@@ -42,7 +45,7 @@ def test_users_who_fade_together_raise_no_false_alarm():
         ({}, {"power_only": True}),
         ({"cell": Cell.ideal(2)}, {}),
         ({"users": 1, "channel": "line_of_sight"}, {}),
-        ({}, {"shape": None, "snr_db": 40}),
+        ({}, {"shape": None}),
     ],
 )
 def test_stuck_cells_are_found_even_in_a_corner(scene, options):
@@ -50,6 +53,25 @@ def test_stuck_cells_are_found_even_in_a_corner(scene, options):
     assert np.flatnonzero(diagnosis.stuck).tolist() == [0, 27, 46]
     assert not diagnosis.weak.any()
     assert ("46 (row 5, column 6)" in diagnosis.findings[0]) == ("shape" not in options)
+
+
+def test_one_fading_user_can_only_suspect_stuck_cells():
+    diagnosis = diagnosed(simulated(8, users=1, stuck_cells=(9, 27, 30, 46)))
+    assert np.flatnonzero(diagnosis.suspect).tolist() == [9, 27, 30, 46]
+    assert not diagnosis.stuck.any()
+    (finding,) = diagnosis.findings
+    assert finding.startswith("Probably stuck or weak: cells 9 (row 1, column 1), 27")
+
+
+def test_without_a_shape_one_user_takes_the_taper_for_fading():
+    world = simulated(8, users=1, channel="line_of_sight", stuck_cells=(0, 27, 46))
+    assert np.flatnonzero(diagnosed(world, shape=None).suspect).tolist() == [0, 27, 46]
+
+
+def test_one_deep_fade_of_one_user_is_no_fault():
+    world = simulated(8, users=1)
+    world.channels[0, 27] *= 0.03
+    assert diagnosed(world).findings == ()
 
 
 def test_a_stuck_column_is_named_as_a_tile():
@@ -123,6 +145,30 @@ def test_drift_is_reported(rate, words):
 
     (finding,) = diagnosed(simulated(), 40, drift).findings
     assert finding.startswith(f"The {words} of users 0, 1, 2, 3 drifted")
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ({"coupling_db": -20}, "coupling between cells"),
+        ({"drift_deg_per_s": 1}, "phase of users 0, 1, 2, 3 drifted by up to 4"),
+        ({"drift_db_per_s": -0.05}, "gain of users 0, 1, 2, 3 drifted"),
+        ({"stuck_cells": (6,)}, "cell 6 (row 1, column 2)"),
+        ({"settling_s": 0.4}, "settling time is too short"),
+        ({"settling_s": 3}, "settling time is too short"),
+        ({"vna_noise_dbm_per_hz": -110}, "too little signal"),
+    ],
+)
+def test_each_fault_of_the_simulator_is_named_alone(fault, words):
+    """One pattern a second, on a clock of the test's own."""
+    plan, clock = plan_probes(16, 2), Mock(return_value=0.0)
+    world, readings = World(Scene(**fault), clock), []
+    for pattern in plan.patterns:
+        world.latch(pattern)
+        clock.return_value += 1
+        readings.append([world.measure(f"S{port}1", [5.5e9], -10, 1e3)[0] for port in range(2, 6)])
+    (finding,) = diagnose(fit_complex(plan, readings), shape=(4, 4)).findings
+    assert words in finding
 
 
 @pytest.mark.parametrize("options", [{"averages": 0}, {"shape": (4, 5)}])

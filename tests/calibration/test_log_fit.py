@@ -84,9 +84,40 @@ def test_a_log_with_nothing_to_spare_is_fitted_and_marked_unchecked():
     assert "nothing has checked" in finding
 
 
-def test_a_poor_fit_without_repeats_asks_for_them():
-    fit = fitted(random_patterns(200), Planted(), snr_db=10)
-    assert "twice" in diagnose(fit).findings[-1]
+def drifting(patterns, truth, drift_deg):
+    turn = np.exp(1j * np.radians(drift_deg) * np.linspace(-1, 0, len(patterns)))[:, None]
+    return fit_log(patterns, truth.read(patterns, 30) * turn, power_only=False)
+
+
+def test_a_poor_fit_without_repeats_is_not_blamed_on_noise_alone():
+    (finding,) = diagnose(drifting(random_patterns(200), Planted(), 60)).findings
+    assert "noise, drift, coupling" in finding
+    assert "twice" in finding
+
+
+@pytest.mark.parametrize("drift_deg", [30, -100, 250])
+def test_a_log_read_twice_takes_the_least_drift_that_fits(drift_deg):
+    truth = Planted()
+    fit = drifting(np.tile(random_patterns(40), (2, 1)), truth, drift_deg)
+    np.testing.assert_allclose(fit.drift_deg, abs(drift_deg), atol=3)
+    assert db(16 * truth.error(fit)) < -30
+
+
+@pytest.mark.parametrize("drift_deg", [30, 400])
+def test_one_reference_pattern_read_often_follows_drift(drift_deg):
+    patterns, truth = random_patterns(80), Planted(users=20)
+    patterns[::4] = 0
+    fit = drifting(patterns, truth, drift_deg)
+    assert np.median(fit.drift_deg) == pytest.approx(drift_deg, abs=2)
+    assert np.median(fit.holdout_error_db) < -25
+
+
+def test_clean_readings_of_one_element_at_a_time_are_called_uncertain():
+    patterns = np.vstack([np.eye(65, 64, dtype=int), np.zeros((10, 64), dtype=int)])
+    truth = Planted(64)
+    fit = fitted(patterns, truth, snr_db=26)
+    assert db(64 * truth.error(fit)) > -20
+    assert diagnose(fit).findings[0].startswith("The responses of users 0, 1, 2 are uncertain")
 
 
 def with_column(index, values):

@@ -53,6 +53,14 @@ def test_noisy_power_meets_the_target_and_states_its_error():
     assert truth.error(resolved) == pytest.approx(np.mean(fit.response_std**2), rel=0.3)
 
 
+def test_strong_leakage_is_not_handed_to_one_tile():
+    world, plan = simulated(8, leakage_db=20), plan_probes(64, 2, power_only=True)
+    fit = fit_power(plan, np.abs(read_world(world, plan.patterns, 40)) ** 2)
+    np.testing.assert_allclose(np.abs(fit.leakage), np.abs(world.leakage), rtol=0.02)
+    true = world.true_responses()
+    assert np.maximum(*(likeness(fit.responses, h) for h in (true, true.conj()))).min() > 0.99
+
+
 def test_the_large_panel_path_agrees_with_the_small(monkeypatch):
     truth, plan = Planted(32, users=2), plan_probes(32, 2, power_only=True)
     power = np.abs(truth.read(plan.patterns, 30)) ** 2
