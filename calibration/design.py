@@ -23,7 +23,7 @@ class Design:
 
     def __init__(self, patterns: IntArray, state_count: int, *, orthogonal: bool = False) -> None:
         self.patterns = patterns
-        self.rows, self.tile_count = patterns.shape
+        self.rows, self.tile_count = len(patterns), int(patterns.shape[1])
         self.unknowns = 1 + self.tile_count * (state_count - 1)
         self._iterative = orthogonal and self.unknowns > _DIRECT_UNKNOWNS
         helmert = np.triu(np.ones((state_count, state_count - 1)))

@@ -101,7 +101,7 @@ def _patterns_needed(distinct: Design, power_only: bool) -> int:
                 f"{MIN_POWER_TILES} tiles, and the patterns switch {distinct.tile_count}. "
                 "Switch more elements apart, or take complex readings."
             )
-        possible: int = len(distinct.contrasts) ** distinct.tile_count
+        possible = len(distinct.contrasts) ** distinct.tile_count
         needed = min(_POWER_PATTERNS_PER_UNKNOWN * needed, possible // 2 + 4)
     if distinct.rows < needed:
         raise InputError(
