@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from trtc_hw.arrays import ComplexArray, IntArray
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquisition import Reading, Rig, Station, at_working_frequency
 from trtc_hw.calibration.model import Calibration
 from trtc_hw.calibration.probes import ProbePlan
@@ -14,6 +14,7 @@ from trtc_hw.errors import InputError
 
 PROBING = "calibrate"
 RESUMING = "resume check"
+STALL_S = 0.9  # just under the default wait for a lost reply
 RESUME_CHECKS = 10
 # What a resumed bench may differ by: beyond one gain and phase for each user, and in that gain.
 RESUME_ERROR_DB = -20.0
@@ -30,6 +31,14 @@ class Probed:
     @property
     def values(self) -> ComplexArray:
         return np.array([reading.values for reading in self.readings])
+
+    @property
+    def steps(self) -> FloatArray:
+        """Time, counted in readings. Jitter is left out, so that a seeded run can be repeated."""
+        gaps_s = np.diff([reading.time_s for reading in self.readings])
+        usual_s = max(float(np.median(gaps_s)), 1e-6)
+        stalled = gaps_s > 2 * usual_s + STALL_S
+        return np.append(0, np.cumsum(np.where(stalled, gaps_s / usual_s, 1)))
 
 
 def probe(

@@ -12,7 +12,9 @@ import pytest
 from tests.app.benches import TRTC, at_reading, calibration_error_db, edit, interrupt, lab
 from tests.app.test_loop import MovedProbe, moved_probe_users
 from trtc_hw import InputError, app
+from trtc_hw.calibration.acquisition import Reading
 from trtc_hw.calibration.journal import read_journal
+from trtc_hw.calibration.probing import Probed
 from trtc_hw.sim.scene import Scene
 
 
@@ -142,6 +144,31 @@ def test_a_stored_calibration_is_reused_only_while_it_holds(tmp_path):
         bench.world.redraw_channels(1)
         with pytest.raises(InputError, match="does not hold"):
             app.run(bench.path, tmp_path / "moved", calibration=stored)
+
+
+def test_a_calibration_too_noisy_to_check_is_not_reused(tmp_path):
+    with lab(tmp_path, groups=(0,), vna_noise_dbm_per_hz=-108) as bench:
+        stored = app.calibrate(bench.path, tmp_path / "cal")
+        with pytest.raises(InputError, match="cannot be checked"):
+            app.run(bench.path, tmp_path / "run", calibration=stored)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_vna_settles_a_calibration_made_from_power(tmp_path, seed):
+    with lab(tmp_path, groups=(0, 1), seed=seed) as bench:
+        edit(bench.path, vna={"power_only": True}, surface={"feed_position_m": None})
+        stored = app.calibrate(bench.path, tmp_path / "cal")
+        edit(bench.path, vna={"power_only": False}, codes={"refine_rounds": 0})
+        result = app.run(bench.path, tmp_path / "run", calibration=stored, report=False)
+    assert (stored.calibration.phase, result.calibration.phase) == ("ambiguous", "resolved")
+    assert not result.codes.static
+    assert result.measured_rate == pytest.approx(result.predicted_rate, rel=0.05)
+
+
+def test_a_stall_counts_as_time_and_jitter_does_not():
+    times_s = [0.0, 0.1, 0.25, 0.35, 5.35, 5.45]
+    readings = tuple(Reading("calibrate", 0, time_s, (0,), None, None) for time_s in times_s)
+    assert Probed(None, readings).steps == pytest.approx([0, 1, 2, 3, 53, 54])
 
 
 @pytest.mark.parametrize(

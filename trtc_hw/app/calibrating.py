@@ -19,6 +19,7 @@ from trtc_hw.calibration import (
     fit_power,
     fit_sweep,
     plan_probes,
+    resolve_by_readings,
     resolve_conjugate,
 )
 from trtc_hw.calibration.acquisition import Reading, at_working_frequency
@@ -41,18 +42,21 @@ def calibrate_on(connection: Connection, journal: Sequence[Reading] = ()) -> Res
     )
     by_station = []
     for probed in probe(connection.rig, plan, tiles, journal):
+        values, steps = probed.values, probed.steps
         if power_only:
-            power = np.abs(at_working_frequency(probed.values)) ** 2
-            by_station.append([fit_power(probed.plan, power, tiles=tiles, cell=cell)])
+            power = np.abs(at_working_frequency(values)) ** 2
+            by_station.append(
+                [fit_power(probed.plan, power, tiles=tiles, cell=cell, times_s=steps)]
+            )
         else:
-            by_station.append(list(fit_sweep(probed.plan, probed.values, tiles=tiles)))
+            by_station.append(list(fit_sweep(probed.plan, values, tiles=tiles, times_s=steps)))
     sweep = tuple(join_users(parts) for parts in zip(*by_station, strict=True))
     calibration = _settled_by_geometry(sweep[len(sweep) // 2], experiment, cell)
     band = Band(bench.sweep.frequencies_hz, sweep) if len(sweep) > 1 else None
     return Result(experiment, cell, calibration, band).timed("calibrate", start_s)
 
 
-def reuse_on(connection: Connection, stored: Result) -> Result:
+def reuse_on(connection: Connection, stored: Result, *, resuming: bool) -> Result:
     """A stored calibration, once a few readings have shown that it still holds."""
     start_s = time.perf_counter()
     bench, calibration = connection.bench, stored.calibration
@@ -61,7 +65,7 @@ def reuse_on(connection: Connection, stored: Result) -> Result:
     readings = at_working_frequency(
         connection.rig.read_all("check", patterns[:, calibration.tiles])
     )
-    power_only = bench.settings.vna.power_only or calibration.phase != "measured"
+    power_only = bench.settings.vna.power_only
     verdict = compare(
         calibration,
         patterns,
@@ -69,7 +73,18 @@ def reuse_on(connection: Connection, stored: Result) -> Result:
         power_only=power_only,
     )
     if not verdict.agrees:
-        raise InputError(f"the stored calibration does not hold on this bench. {verdict.message}")
+        raise InputError(
+            f"the stored calibration does not hold on this bench. {verdict.message} "
+            "If the readings are only noisier than they were, raise vna.averages."
+        )
+    # A resumed run's settings are known to be its own, and its findings tell of the low signal.
+    if not verdict.conclusive and not resuming:
+        raise InputError(
+            f"the stored calibration cannot be checked. {verdict.message} "
+            "Calibrate again, with more averages."
+        )
+    if not power_only:
+        calibration = resolve_by_readings(calibration, patterns, readings)
     simulated = connection.experiment.simulated or stored.simulated
     experiment = connection.experiment.model_copy(update={"simulated": simulated})
     return Result(experiment, bench.cell, calibration, stored.band).timed("check", start_s)

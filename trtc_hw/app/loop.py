@@ -192,12 +192,13 @@ def _check_codes_possible(connection: Connection) -> None:
 def _calibrated(connection: Connection, stored: Result | None) -> Result:
     """From `stored`, or from what the folder holds of a stopped run, or from the start."""
     folder = connection.folder.path
-    if stored is None and (folder / RESULT_FILE).exists():
+    resuming = stored is None and (folder / RESULT_FILE).exists()
+    if resuming:
         stored = load_result(folder)
     if stored is None:
         return calibrate_on(connection, read_journal(folder / JOURNAL_FILE))
     check_same_controller(stored, connection.rig.surface.capabilities)
-    return reuse_on(connection, stored)
+    return reuse_on(connection, stored, resuming=resuming)
 
 
 def _measured(connection: Connection, result: Result, refine_rounds: int) -> Result:

@@ -43,6 +43,7 @@ def summarise(result: Result) -> dict[str, Any]:
             "tiles": calibration.responses.shape[1],
             "stuck_elements": np.flatnonzero(diagnosis.stuck[calibration.tiles]).tolist(),
             "weak_elements": np.flatnonzero(diagnosis.weak[calibration.tiles]).tolist(),
+            "suspect_elements": np.flatnonzero(diagnosis.suspect[calibration.tiles]).tolist(),
         }
         for index, user in enumerate(users):
             user["snr_db"] = _number(diagnosis.snr_db[index])

@@ -22,7 +22,7 @@ from trtc_hw.mapping import harmonic
 from trtc_hw.units import power_db
 
 RANGE_DB = 25.0
-_HEALTH = {"working": "#d9e6dc", "weak": "#e69f00", "stuck": "#b2182b"}
+_HEALTH = {"working": "#d9e6dc", "suspect": "#56b4e9", "weak": "#e69f00", "stuck": "#b2182b"}
 
 
 def responses(result: Result) -> Figure | None:
@@ -42,12 +42,14 @@ def weights(result: Result) -> Figure | None:
 
 def health(result: Result) -> Figure | None:
     diagnosis = diagnosis_of(result)
-    if diagnosis is None or not (diagnosis.stuck.any() or diagnosis.weak.any()):
+    if diagnosis is None:
+        return None
+    verdicts = np.select([diagnosis.stuck, diagnosis.weak, diagnosis.suspect], [3, 2, 1])
+    if not verdicts.any():
         return None
     figure = Figure(figsize=(4.6, 3.4))
-    verdicts = np.where(diagnosis.stuck, 2, diagnosis.weak)
     colours = ListedColormap(list(_HEALTH.values()))
-    _draw_panel(figure.add_subplot(), result, verdicts, cmap=colours, vmin=-0.5, vmax=2.5)
+    _draw_panel(figure.add_subplot(), result, verdicts, cmap=colours, vmin=-0.5, vmax=3.5)
     patches = [Patch(color=colour, label=word) for word, colour in _HEALTH.items()]
     figure.legend(handles=patches, loc="outside right center", frameon=False)
     return figure
