@@ -1,4 +1,4 @@
-"""Beams in closed form: the matched filter and zero forcing."""
+"""Beams in closed form: the two baselines, and the methods' starts."""
 
 import numpy as np
 
@@ -14,11 +14,19 @@ def first_beam(problem: Problem, start: ComplexArray | None) -> ComplexArray:
     """
     if start is not None:
         return beam_of(problem, start)
-    channels = unit_channels(problem)
-    left, values, right = np.linalg.svd(channels, full_matrices=False)
-    ridge = problem.user_count / problem.element_count
-    inverse = right.conj().T * (values / (values**2 + ridge)) @ left.conj().T
-    return unit_rows(unit_rows((inverse @ membership(problem.groups)).T).T)
+    return unit_rows(_regularised_directions(unit_channels(problem), problem.groups).T)
+
+
+def nulling_beam(channels: ComplexArray, groups: IntArray) -> ComplexArray:
+    """Every group served with equal power, and as deep a null at the others as there is room for.
+
+    Unlike zero forcing, this needs only the *other* groups' users to be fewer than the elements.
+    """
+    directions = _regularised_directions(channels, groups)
+    for g, direction in enumerate(directions):
+        _, values, right = np.linalg.svd(channels[groups != g], full_matrices=False)
+        direction -= right.conj().T @ (values**2 / (values**2 + 1) * (right @ direction))
+    return _busiest_at_limit(unit_rows(directions).T)
 
 
 def matched_filter(channels: ComplexArray, groups: IntArray) -> ComplexArray:
@@ -31,10 +39,21 @@ def zero_forcing(channels: ComplexArray, groups: IntArray) -> ComplexArray:
 
     One common factor brings the busiest element to its limit, so that the nulls survive.
     """
-    beam = np.linalg.pinv(channels) @ membership(groups)
-    return np.asarray(beam / (np.linalg.norm(beam, axis=1).max() or 1))
+    return _busiest_at_limit(np.linalg.pinv(channels) @ membership(groups))
 
 
 def membership(groups: IntArray) -> ComplexArray:
     """K x G: one where the user belongs to the group."""
     return np.eye(groups.max() + 1, dtype=complex)[groups]
+
+
+def _regularised_directions(channels: ComplexArray, groups: IntArray) -> ComplexArray:
+    """G x N: each group's regularised zero-forcing beam, at length 1."""
+    users, elements = channels.shape
+    left, values, right = np.linalg.svd(channels, full_matrices=False)
+    inverse = right.conj().T * (values / (values**2 + users / elements)) @ left.conj().T
+    return unit_rows((inverse @ membership(groups)).T)
+
+
+def _busiest_at_limit(beam: ComplexArray) -> ComplexArray:
+    return np.asarray(beam / (np.linalg.norm(beam, axis=1).max() or 1))

@@ -1,5 +1,6 @@
 """How the numba kernels are compiled and cached."""
 
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -15,12 +16,16 @@ INTEGERS = numba.types.Array(INTEGER, 1, "C", readonly=True)
 REALS = numba.types.Array(REAL, 1, "C", readonly=True)
 MATRIX = numba.types.Array(numba.complex128, 2, "C", readonly=True)
 
-# Reordering sums lets loops use vector instructions. NaN and infinity keep their meaning.
+# Only fused multiply-adds are allowed, so NaN and infinity keep their meaning.
 _OPTIONS = {
     "fastmath": {"contract"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_NO_CACHE = (
+    "numba can write to no cache folder, so every process compiles the solver anew: "
+    "set NUMBA_CACHE_DIR to a writable folder"
+)
 
 
 def inner(function: Function) -> Function:
@@ -43,7 +48,13 @@ def kernel(*arguments: Any) -> Callable[[Function], Function]:
 
     def compile_now(function: Function) -> Function:
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
-        compiler = numba.njit([arguments], cache=True, nogil=True, **_OPTIONS)
-        return cast(Function, compiler(function))
+        compiled = numba.njit(function, nogil=True, **_OPTIONS)
+        try:
+            compiled.enable_caching()
+        except RuntimeError:
+            warnings.warn(_NO_CACHE, RuntimeWarning, stacklevel=1)
+        compiled.compile(arguments)
+        compiled.disable_compile()
+        return cast(Function, compiled)
 
     return compile_now

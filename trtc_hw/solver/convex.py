@@ -6,6 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+INACCURATE = "the cone solver's errors outgrew the gain of a step; this is the best point so far"
+
 
 class StepFailed(Exception):
     def __init__(self, cause: object) -> None:

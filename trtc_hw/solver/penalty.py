@@ -4,18 +4,21 @@ import cvxpy as cp
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.errors import InputError
 from trtc_hw.problem import Problem
 from trtc_hw.solver.baselines import first_beam, membership
-from trtc_hw.solver.convex import StepFailed, solve_step
+from trtc_hw.solver.convex import INACCURATE, StepFailed, solve_step
 from trtc_hw.solver.progress import Progress
 from trtc_hw.solver.scaling import unit_channels, unit_rows, within_limits
 from trtc_hw.solver.solution import OUT_OF_ITERATIONS, SETTLED, Solution
 
 FIRST_WEIGHT = 0.1  # The paper's 1 / (2 rho), times N, at unit element power.
 GROWTH = 2.0
-MOST_WEIGHT = 1e4
-RANK_ONE_GAP = 1e-4
+MOST_WEIGHT = 1e3
+RANK_ONE_GAP = 3e-3  # SCS's own errors reach a third of this, and grow with the weight.
+MOST_FALLS = 3  # Exact steps at rank one would never lower the rate.
 MAX_WORK = 4 * 64**3  # Groups x elements cubed: a solve of this size takes minutes.
+NOT_RANK_ONE = "the heaviest penalty left the lifted matrix above rank one"
 
 
 def run(
@@ -33,10 +36,12 @@ def run(
     step = SemidefiniteStep(channels, problem.groups)
     stacked = beam.T.ravel()
     lifted = np.outer(stacked, stacked.conj())
-    weight, gap, rate = FIRST_WEIGHT, 0.0, progress.sum_rate
+    weight, gap, rate, falls = FIRST_WEIGHT, 0.0, progress.sum_rate, 0
     for _ in range(max_iterations):
+        # Below 1 bit the penalty shrinks with the rate, or it would pin F to the start.
+        scale = min(progress.sum_rate or 1.0, 1.0) / elements
         try:
-            lifted = step(lifted, weight / elements)
+            lifted = step(lifted, weight * scale)
         except StepFailed as failure:
             return progress.solution(str(failure), gap)
         values, vectors = np.linalg.eigh(lifted)
@@ -44,9 +49,15 @@ def run(
         beam = (np.sqrt(max(values[-1], 0)) * vectors[:, -1]).reshape(beam.T.shape).T
         before, rate = rate, progress.record(within_limits(beam))
         if gap > RANK_ONE_GAP:
-            weight = min(weight * GROWTH, MOST_WEIGHT)
+            weight *= GROWTH
+            if weight > MOST_WEIGHT:
+                return progress.solution(NOT_RANK_ONE, gap)
         elif abs(rate - before) <= tolerance * before:
             return progress.solution(SETTLED, gap)
+        elif rate < before:
+            falls += 1
+            if falls == MOST_FALLS:
+                return progress.solution(INACCURATE, gap)
     return progress.solution(OUT_OF_ITERATIONS, gap)
 
 
@@ -54,7 +65,8 @@ def block_powers(channels: ComplexArray, lifted: ComplexArray) -> FloatArray:
     """K x G: the power that each user receives from each diagonal block of the paper's F."""
     elements = channels.shape[1]
     blocks = lifted.reshape(-1, elements, len(lifted) // elements, elements)
-    return np.maximum(np.einsum("km,gmgn,kn->kg", channels, blocks, channels.conj()).real, 0)
+    powers = np.einsum("km,gmgn,kn->kg", channels, blocks, channels.conj())
+    return np.asarray(np.maximum(powers.real, 0))
 
 
 def interference_tangent(powers: FloatArray, groups: IntArray) -> tuple[FloatArray, FloatArray]:
@@ -65,7 +77,7 @@ def interference_tangent(powers: FloatArray, groups: IntArray) -> tuple[FloatArr
 
 
 class SemidefiniteStep:
-    """(P5), compiled once, over the G diagonal blocks of F instead of all of it.
+    """(P5), over the G diagonal blocks of F instead of all of it.
 
     The other blocks enter only through u^H F u, for the last principal eigenvector u. Their best
     choice is known, and makes that term the square of the sum of sqrt(u_g^H F_g u_g).
@@ -119,7 +131,8 @@ class SemidefiniteStep:
             np.einsum("gmn,gn->gm", self._shrinks, directions)
         )
         self._weight.value = weight
-        solve_step(self._program, solver=cp.SCS, eps=3e-5, max_iters=5000, warm_start=True)
+        # cvxpy's compiled form of these parameters takes memory as N^4: 16 GB for 64 elements.
+        solve_step(self._program, solver=cp.SCS, eps=3e-5, max_iters=5000, ignore_dpp=True)
         blocks = np.array([_hermitian(block.value) for block in self._blocks])
         return complete(self._shrinks @ blocks @ self._shrinks, directions)
 

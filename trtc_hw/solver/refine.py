@@ -11,21 +11,21 @@ import math
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.solver import newton
+from trtc_hw.solver import elements, newton
 from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REAL, REALS, inner, kernel
+from trtc_hw.solver.elements import GIVE, HELD_GIVE
 from trtc_hw.solver.gains import powers, sum_rate
-from trtc_hw.solver.lanes import DOUBLES, if_above, load, sqrt, store, total, zeros
+from trtc_hw.solver.scaling import MAX_SNR
 
-SETTLED, SETTLED_WITHOUT_A_GROUP, OUT_OF_ITERATIONS, STALLED, FAR = range(5)
+SETTLED, SETTLED_WITHOUT_A_GROUP, OUT_OF_ITERATIONS, STALLED, FAR, TOO_STRONG = range(6)
 
-DRIFT = 0.02  # The share of a channel by which a warm start's nulls are taken to have slipped.
+DRIFT = 0.02  # The share of a channel by which a start's nulls are taken to have slipped.
 NEAR = 0.15  # A warm start's first two steps move the elements less than this, in the rms.
 CORRECTIONS = 3  # Further solves with one factorisation, while a step is no gain.
 PATIENCE = 4  # Steps without a new best before going back to it with more damping.
 LEAST_CAUTION = 1e-6
-LEAST_STIFFNESS = 0.05  # Of the mean; an element below its limit has none of its own.
-
-STIFFNESS, HELD, GIVE, HELD_GIVE, NEXT_HELD = range(5)
+SILENT = 1e-2  # A group's SINR below this, or this share of the others' at low SNR, is no service.
+WORTH_A_SEARCH = 0.25  # Of the sum rate. The estimate that it is compared with is far too high.
 
 
 @inner
@@ -33,65 +33,6 @@ def _user_rates(gains: ComplexArray, groups: IntArray, rates: FloatArray) -> Non
     for k in range(len(groups)):
         signal, unwanted = powers(gains, k, groups[k])
         rates[k] = math.log1p(signal / unwanted)
-
-
-@inner
-def _copy(source: FloatArray, out: FloatArray) -> None:
-    for row in range(len(out)):
-        for n in range(0, out.shape[1], DOUBLES):
-            store(out, (row, n), load(source, (row, n)))
-
-
-@inner
-def _dot(left: FloatArray, right: FloatArray, n: int) -> FloatArray:
-    result = zeros(left)
-    for row in range(len(left)):
-        result += load(left, (row, n)) * load(right, (row, n))
-    return result
-
-
-@inner
-def _yield(
-    pull: FloatArray, origin: FloatArray, cells: FloatArray, beam: FloatArray
-) -> tuple[float, float]:
-    """Move `beam` as `pull` bids, sideways at `origin` where held. Gives the work and distance."""
-    work = distance = zeros(beam)
-    for n in range(0, beam.shape[1], DOUBLES):
-        outward, give = _dot(pull, origin, n) * load(cells, (HELD, n)), load(cells, (GIVE, n))
-        for row in range(len(beam)):
-            force = load(pull, (row, n)) - outward * load(origin, (row, n))
-            step = force * give
-            work += force * step
-            distance += step * step
-            store(beam, (row, n), load(beam, (row, n)) + step)
-    return total(work) / 2, math.sqrt(total(distance))
-
-
-@inner
-def _learn_limits(
-    pull: FloatArray, origin: FloatArray, beam: FloatArray, cells: FloatArray
-) -> None:
-    """An element is as stiff as the pull on it, and is held while that pull is outwards."""
-    mean = zeros(beam)
-    for n in range(0, beam.shape[1], DOUBLES):
-        stiffness = sqrt(_dot(pull, pull, n))
-        mean += stiffness / beam.shape[1]
-        urge = if_above(load(cells, (HELD, n)), 0, _dot(pull, origin, n), _dot(beam, beam, n) - 1)
-        store(cells, (STIFFNESS, n), stiffness)
-        store(cells, (NEXT_HELD, n), if_above(urge, 0, 1, 0))
-    least = LEAST_STIFFNESS * total(mean)
-    for n in range(0, beam.shape[1], DOUBLES):
-        stiffness = load(cells, (STIFFNESS, n))
-        store(cells, (STIFFNESS, n), if_above(stiffness, least, stiffness, least))
-
-
-@inner
-def _bend_to_limits(beam: FloatArray, cells: FloatArray) -> None:
-    for n in range(0, beam.shape[1], DOUBLES):
-        power = _dot(beam, beam, n)
-        factor = if_above(power, 1 - load(cells, (HELD, n)), 1 / sqrt(power), 1)
-        for row in range(len(beam)):
-            store(beam, (row, n), load(beam, (row, n)) * factor)
 
 
 @inner
@@ -118,21 +59,34 @@ def _discount_drift(strengths: FloatArray, groups: IntArray, aim: ComplexArray) 
 
 
 @inner
-def _guess_limits(
-    aim: ComplexArray,
-    groups: IntArray,
-    multipliers: FloatArray,
-    beam: FloatArray,
-    cells: FloatArray,
-) -> None:
-    """Share the worth of the whole power evenly, and hold the elements that are at their limit."""
+def _worth_of_power(aim: ComplexArray, groups: IntArray, multipliers: FloatArray) -> float:
+    """The sum rate's derivative with respect to the logarithm of all elements' power."""
     worth = 0.0
     for k in range(len(groups)):
         signal, unwanted = powers(aim, k, groups[k])
-        worth += 2 * multipliers[k] * signal / (unwanted * (signal + unwanted))
-    for n in range(0, beam.shape[1], DOUBLES):
-        store(cells, (STIFFNESS, n), worth / beam.shape[1])
-        store(cells, (NEXT_HELD, n), if_above(_dot(beam, beam, n), 0.99, 1, 0))
+        worth += multipliers[k] * signal / (unwanted * (signal + unwanted))
+    return worth
+
+
+@inner
+def _gain_from_revival(channels: FloatArray, groups: IntArray, lowest: FloatArray) -> float:
+    """An optimistic estimate of what serving the silent groups would add to the sum rate.
+
+    Each gets its weakest user's best SNR, meets no interference, and pays for its share of the
+    power at the price that the served groups put on it. `lowest` holds the groups' SINRs.
+    """
+    price = gain = 0.0
+    for sinr in lowest:
+        price += sinr / (1 + sinr)
+    for g in range(len(lowest)):
+        if lowest[g] < SILENT * price:
+            amplitude = math.inf
+            for k in range(len(groups)):
+                if groups[k] == g:
+                    amplitude = min(amplitude, elements.sum_of_magnitudes(channels, k))
+            bargain = max(amplitude**2 / price, 1.0)
+            gain += math.log(bargain) - 1 + 1 / bargain
+    return gain
 
 
 @inner
@@ -173,10 +127,11 @@ def refine(
 ) -> tuple[ComplexArray, FloatArray, int]:
     """The best weights, their history in bit/s/Hz, and why the steps ended.
 
-    A `warm` start is given up as FAR as soon as it proves not to lie beside an optimum.
+    A `warm` start is given up as FAR as soon as it proves not to lie beside an optimum. No local
+    step revives a silent group: SETTLED_WITHOUT_A_GROUP says that serving one might pay.
     """
-    users, (elements, count) = len(groups), start.shape
-    width = newton.padded(elements)
+    users, (length, count) = len(groups), start.shape
+    width = newton.padded(length)
     channels, cells = np.zeros((2 * users, width)), np.zeros((5, width))
     beam, best = np.zeros((2 * count, width)), np.zeros((2 * count, width))
     origin, pull = np.zeros((2 * count, width)), np.zeros((2 * count, width))
@@ -188,24 +143,26 @@ def refine(
     history = np.empty(max_iterations + 1)
     system = newton.new_system(users, count if max_iterations else 1, width)
 
-    limits = np.empty(elements)
-    for n in range(elements):
+    limits = np.empty(length)
+    for n in range(length):
         limits[n] = math.sqrt(power_w[n])
         scale = 1 / limits[n] if limits[n] > 0 else 0.0
         for g in range(count):
             beam[2 * g, n], beam[2 * g + 1, n] = start[n, g].real * scale, start[n, g].imag * scale
     for k in range(users):
         scale, strength = 1 / math.sqrt(noise_w[k]), 1e-200
-        for n in range(elements):
+        for n in range(length):
             channels[2 * k, n] = raw_channels[k, n].real * limits[n] * scale
             channels[2 * k + 1, n] = raw_channels[k, n].imag * limits[n] * scale
             strength += channels[2 * k, n] ** 2 + channels[2 * k + 1, n] ** 2
+        if not length * strength <= MAX_SNR:
+            return np.zeros((length, count), np.complex128), history[:0], TOO_STRONG
         strengths[k] = strength
     _guess_multipliers(strengths, groups, lowest, multipliers)
     for k in range(users):
         caution[k] = max(multipliers[k], LEAST_CAUTION)
-    _bend_to_limits(beam, cells)
-    _copy(beam, best)
+    elements.bend_to_limits(beam, cells)
+    elements.copy(beam, best)
     newton.multiply(channels, beam, gains)
     record = sum_rate(gains, groups, lowest)
     history[0] = record / math.log(2)
@@ -215,22 +172,16 @@ def refine(
     damping = 0.0
     while outcome == OUT_OF_ITERATIONS and iterations < max_iterations:
         if iterations == 0 or failures == PATIENCE:
-            _copy(best, beam)
+            elements.copy(best, beam)
             newton.multiply(channels, beam, gains)
             newton.multiply(channels, beam, aim)
             if iterations > 0:
                 failures, damping = 0, 4 * damping + 1
-            elif warm:
-                _discount_drift(strengths, groups, aim)
-            _guess_limits(aim, groups, multipliers, beam, cells)
+            _discount_drift(strengths, groups, aim)
+            elements.guess_limits(_worth_of_power(aim, groups, multipliers), beam, cells)
         iterations += 1
-        for n in range(0, width, DOUBLES):
-            held = load(cells, (NEXT_HELD, n))
-            give = 1 / (load(cells, (STIFFNESS, n)) * (1 + damping))
-            store(cells, (HELD, n), held)
-            store(cells, (GIVE, n), give)
-            store(cells, (HELD_GIVE, n), held * sqrt(give))
-        _copy(beam, origin)
+        elements.begin_step(damping, cells)
+        elements.copy(beam, origin)
         newton.choose_axes(system, aim, groups, caution)
         newton.fill_response(system, channels, beam, cells[GIVE], cells[HELD_GIVE])
         newton.factorise(system)
@@ -248,17 +199,17 @@ def refine(
             for k in range(users):
                 shift[k] = trial[k] - shift[k]
             newton.fill_pull(system, channels, shift, pull)
-            moved = _yield(pull, origin, cells, beam)
+            moved = elements.move(pull, origin, cells, beam)
             newton.multiply(channels, beam, aim)
             if correction == 0:
                 work, distance = moved
-                _learn_limits(pull, origin, beam, cells)
+                elements.learn_limits(pull, origin, beam, cells)
                 _user_rates(aim, groups, reached)
                 hope = -record
                 for k in range(users):
                     multipliers[k], promised[k] = trial[k], rates[k]
                     hope += trial[k] * rates[k]
-            _bend_to_limits(beam, cells)
+            elements.bend_to_limits(beam, cells)
             newton.multiply(channels, beam, gains)
             rate = sum_rate(gains, groups, lowest)
             if rate - record > min(0.0, hope - 0.3 * enough):
@@ -269,12 +220,12 @@ def refine(
         _adapt_caution(groups, multipliers, promised, reached, abs(hope), lowest, caution)
 
         if rate > record:
-            _copy(beam, best)
+            elements.copy(beam, best)
             record, failures, damping = rate, 0, damping / 2
         else:
             failures += 1
         history[iterations] = record / math.log(2)
-        if warm and iterations <= 2 and not distance < NEAR * math.sqrt(elements):
+        if warm and iterations <= 2 and not distance < NEAR * math.sqrt(length):
             outcome = FAR
         elif iterations > 1 and abs(hope) < enough and work * (1 + damping) < enough:
             outcome = SETTLED
@@ -284,11 +235,10 @@ def refine(
     if outcome == SETTLED:
         newton.multiply(channels, best, gains)
         sum_rate(gains, groups, lowest)
-        for g in range(count):
-            if lowest[g] < 1e-3 * record:
-                outcome = SETTLED_WITHOUT_A_GROUP
-    weights = np.empty((elements, count), np.complex128)
-    for n in range(elements):
+        if _gain_from_revival(channels, groups, lowest[:count]) > WORTH_A_SEARCH * record:
+            outcome = SETTLED_WITHOUT_A_GROUP
+    weights = np.empty((length, count), np.complex128)
+    for n in range(length):
         for g in range(count):
             weights[n, g] = complex(best[2 * g, n] * limits[n], best[2 * g + 1, n] * limits[n])
     return weights, history[: iterations + 1], outcome

@@ -6,11 +6,23 @@ A *beam* is N x G weights in these units: it is feasible when no row is longer t
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray
+from trtc_hw.errors import InputError
 from trtc_hw.problem import Problem
+
+MAX_SNR = 1e24  # Beyond it, rounding errors in a null are louder than the noise.
+TOO_STRONG = (
+    "channels, power_w and noise_w give a user an SNR above 240 dB, which double precision "
+    "cannot resolve: check their units (amplitude ratios and watts)"
+)
 
 
 def unit_channels(problem: Problem) -> ComplexArray:
-    return problem.channels * np.sqrt(problem.power_w) / np.sqrt(problem.noise_w)[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        channels = problem.channels * np.sqrt(problem.power_w) / np.sqrt(problem.noise_w)[:, None]
+        snr = problem.element_count * (np.abs(channels) ** 2).sum(axis=1)
+    if not snr.max() <= MAX_SNR:
+        raise InputError(TOO_STRONG)
+    return channels
 
 
 def weights_of(problem: Problem, beam: ComplexArray) -> ComplexArray:

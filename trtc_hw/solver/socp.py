@@ -6,11 +6,13 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.problem import Problem
 from trtc_hw.solver.baselines import first_beam
-from trtc_hw.solver.convex import StepFailed, solve_step
+from trtc_hw.solver.convex import INACCURATE, StepFailed, solve_step
 from trtc_hw.solver.progress import Progress
 from trtc_hw.solver.scaling import unit_channels, unit_rows, within_limits
 from trtc_hw.solver.solution import OUT_OF_ITERATIONS, SETTLED, Solution
 from trtc_hw.solver.wmmse import rate_bound
+
+SOLVER_ACCURACY = 1e-6
 
 
 def run(
@@ -26,7 +28,10 @@ def run(
             beam = step(beam)
         except StepFailed as failure:
             return progress.solution(str(failure))
-        if progress.record(beam) - before <= tolerance * before:
+        change = progress.record(beam) - before
+        if change < -max(tolerance, SOLVER_ACCURACY) * before:
+            return progress.solution(INACCURATE)
+        if change <= tolerance * before:
             return progress.solution(SETTLED)
     return progress.solution(OUT_OF_ITERATIONS)
 

@@ -36,8 +36,8 @@ def frozen_solution(
     rank_gap: float | None = None,
 ) -> Solution:
     """A solution that takes over these arrays and makes them read-only."""
-    weights.setflags(False)
-    history.setflags(False)
+    weights.setflags(write=False)
+    history.setflags(write=False)
     converged = message in (SETTLED, CLOSED_FORM)
     iterations = len(history) - 1
     return Solution(
