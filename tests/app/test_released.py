@@ -1,0 +1,61 @@
+"""What a release stored opens, whole, in every later one. Never regenerate these files."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from tests.app.benches import ROOT, calibration_error_db, edit, lab, trtc_json
+from trtc_hw import app
+from trtc_hw.calibration.journal import read_journal
+from trtc_hw.drivers.trace import read_trace
+
+VERSION_1 = ROOT / "tests" / "data" / "released" / "1"
+
+
+@pytest.fixture
+def bench(tmp_path):
+    """The stored bench file, on the simulated bench that it was written for."""
+    with lab(tmp_path, groups=(0, 1), rows=2, columns=3) as bench:
+        shutil.copy(VERSION_1 / "run" / "bench.used.toml", bench.path)
+        served = bench.served
+        edit(
+            bench.path, surface={"port": served.surface_port}, vna={"resource": served.vna_resource}
+        )
+        yield bench
+
+
+def test_a_result_loses_nothing(tmp_path):
+    result = app.load_result(VERSION_1 / "run")
+    summary = json.loads((VERSION_1 / "run" / "run.json").read_text())["summary"]
+    for key in ("ideal_rate", "predicted_rate", "measured_rate", "simulated"):
+        assert getattr(result, key) == pytest.approx(summary[key])
+    app.save_result(tmp_path / "again.npz", result)
+    with np.load(VERSION_1 / "run" / "result.npz") as old, np.load(tmp_path / "again.npz") as new:
+        for name in old:
+            np.testing.assert_array_equal(old[name], new[name], err_msg=name)
+    page = trtc_json("report", VERSION_1 / "run", "--out", tmp_path / "report.html")
+    assert page["simulated"] is True
+
+
+@pytest.mark.parametrize("name", ["codes.csv", "codes.hex", "codes.h"])
+def test_exports_keep_their_form(tmp_path, name):
+    app.export_codes(app.load_result(VERSION_1 / "run"), tmp_path / name)
+    assert (tmp_path / name).read_text() == (VERSION_1 / "run" / name).read_text()
+
+
+def test_stored_codes_and_calibrations_still_work(bench, tmp_path):
+    stored = app.load_result(VERSION_1 / "run")
+    measured = app.measure(bench.path, stored, tmp_path / "measured")
+    assert measured.measured_rate == pytest.approx(stored.measured_rate, rel=0.02)
+    reused = app.run(bench.path, tmp_path / "run", calibration=stored, report=False)
+    assert reused.ideal_rate == pytest.approx(stored.ideal_rate, rel=0.02)
+
+
+def test_a_stopped_run_resumes(bench, tmp_path):
+    folder = shutil.copytree(VERSION_1 / "stopped", tmp_path / "stopped")
+    assert [entry.row for entry in read_journal(folder / "readings.jsonl")] == list(range(12))
+    assert len(read_trace(folder / "trace.jsonl")) > 100
+    result = app.calibrate(bench.path, folder, resume=True)
+    assert calibration_error_db(result.calibration, bench.world) < -25
