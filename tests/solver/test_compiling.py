@@ -1,0 +1,35 @@
+"""Kernels are kept on disk, and still run where they cannot be."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+from tests.solver.problems import random_problem
+from trtc_hw import solve
+from trtc_hw.solver.compiling import REAL, kernel
+
+COUNT_COMPILATIONS = """
+from trtc_hw.solver.refine import refine
+from trtc_hw.solver.search import search
+print([(len(each.stats.cache_hits), len(each.stats.cache_misses)) for each in (search, refine)])
+"""
+
+
+def test_a_new_process_loads_the_kernels_from_disk():
+    solve(random_problem(0))
+    command, root = [sys.executable, "-c", COUNT_COMPILATIONS], Path(__file__).parents[2]
+    output = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
+    assert output.strip() == "[(1, 0), (1, 0)]"
+
+
+def test_with_no_writable_cache_a_kernel_warns_and_runs(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("cannot cache function: no locator available")
+
+    monkeypatch.setattr(Dispatcher, "enable_caching", refuse)
+    with pytest.warns(RuntimeWarning, match="NUMBA_CACHE_DIR"):
+        double = kernel(REAL)(lambda value: 2 * value)
+    assert double(4.0) == 8.0
