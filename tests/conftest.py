@@ -1,4 +1,15 @@
-"""Options that point the contract suites at real devices. Without them no device is opened."""
+"""What every test shares. Without the options below, no real device is opened."""
+
+import pytest
+import scipy.linalg  # noqa: F401 - loads scipy's own BLAS, so that it is limited too
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The workers already fill the cores, and threads that fight them are several times slower."""
+    with threadpool_limits(1):
+        yield
 
 
 def pytest_addoption(parser):
