@@ -18,13 +18,13 @@ from trtc_hw.app.studies.store import FORMAT_VERSION
 from trtc_hw.app.studies.tables import Row
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-_METHODS = {
-    "penalty": ("Penalty", "#CC79A7", "^"),
-    "socp": ("SOCP", "#0072B2", "s"),
-    "mm": ("MM", "#009E73", "v"),
-    "fast": ("Fast", "#D55E00", "o"),
-    "matched_filter": ("Matched filter", "#E69F00", "D"),
-    "zero_forcing": ("Zero forcing", "#56B4E9", "X"),
+_METHODS = {  # label, colour, marker, and its size
+    "penalty": ("Penalty", "#CC79A7", "^", 9),  # large, since its curve often lies under Fast's
+    "socp": ("SOCP", "#0072B2", "s", 4.5),
+    "mm": ("MM", "#009E73", "v", 4.5),
+    "fast": ("Fast", "#D55E00", "o", 4),
+    "matched_filter": ("Matched filter", "#E69F00", "D", 4.5),
+    "zero_forcing": ("Zero forcing", "#56B4E9", "X", 4.5),
 }
 _DASHES: Sequence[Any] = ("-", "--", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (2, 3)))
 _SERIES_LABELS = {"elements": "N = {}", "groups": "G = {}", "cell_bits": "{}-bit cells"}
@@ -39,7 +39,6 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "grid.color": "#e4e4e4",
     "lines.linewidth": 1.3,
-    "lines.markersize": 4.5,
     "lines.markerfacecolor": "none",
     "legend.frameon": False,
     "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
@@ -66,8 +65,8 @@ def draw(study: Study, rows: list[Row], convergence: list[Row]) -> Figure:
     figure = Figure(figsize=(5.2, 1.9 + 1.8 * panels), layout="constrained")
     axes = figure.subplots(panels, sharex=True, squeeze=False)[:, 0]
     keys = [
-        Line2D([], [], label=label, color=colour, marker=marker)
-        for label, colour, marker in (_METHODS[method] for method in study.methods)
+        Line2D([], [], label=label, color=colour, marker=marker, ms=size)
+        for label, colour, marker, size in (_METHODS[method] for method in study.methods)
     ]
     if study.plot == "convergence":
         _draw_convergence(list(axes), study, convergence)
@@ -142,9 +141,9 @@ def _draw_convergence(panels: Sequence[Axes], study: Study, rows: list[Row]) -> 
 def _draw_curve(
     axes: Axes, x: Any, curve: list[Row], quantity: str, method: str, **style: Any
 ) -> None:
-    _, colour, marker = _METHODS[method]
+    _, colour, marker, size = _METHODS[method]
     low, high = (_column(curve, f"{quantity}_ci95_{side}") for side in ("low", "high"))
-    axes.plot(x, _column(curve, f"mean_{quantity}"), color=colour, marker=marker, **style)
+    axes.plot(x, _column(curve, f"mean_{quantity}"), color=colour, marker=marker, ms=size, **style)
     axes.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
     if len(x) == 1:  # A band needs two points.
         axes.vlines(x, low, high, color=colour, alpha=0.4)
