@@ -72,11 +72,13 @@ def reordered_elements(problem, rng):
     ],
 )
 def test_the_rate_ignores_scale_phase_and_order(method, change):
+    # Over many sweeps, MM's extrapolation makes rounding errors grow to about 0.2% of the rate.
+    cap, share = (3, 1e-6) if method == "mm" else (None, 2e-3)
     for seed in range(1 if method in DRAWS else 20):
         problem = random_problem(seed)
         other = change(problem, np.random.default_rng(seed))
-        expected = solve(problem, method).sum_rate
-        assert solve(other, method).sum_rate == pytest.approx(expected, rel=2e-3)
+        expected, found = (solve(each, method, max_iterations=cap) for each in (problem, other))
+        assert found.sum_rate == pytest.approx(expected.sum_rate, rel=share)
 
 
 @pytest.mark.parametrize("method", ["socp", "mm", "penalty"])
