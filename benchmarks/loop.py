@@ -1,6 +1,8 @@
-"""The whole loop on the simulated bench: measured against predicted, and refinement's gain."""
+"""The whole loop on the simulated bench: its accuracy, refinement's gain, and its cost."""
 
+import resource
 import tempfile
+import time
 from itertools import product
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from trtc_hw.sim.scene import Scene
 
 SEEDS = range(20)
 GROUPS = 0, 0, 1, 1
+STAGES = "calibrate", "solve", "map", "measure"
 
 
 def demo() -> None:
@@ -61,6 +64,27 @@ def refinement() -> None:
     print_table((*header, "least gain (target: 0, within noise)"), rows)
 
 
+def scale() -> None:
+    """The usual panel, then ten times it. Memory is the whole process's, so the order matters."""
+    rows = []
+    for shape in (16, 16), (40, 64):
+        scene = Scene(rows=shape[0], columns=shape[1])
+        with (
+            app.simulated_bench(scene, groups=GROUPS) as bench,
+            tempfile.TemporaryDirectory() as out,
+        ):
+            start_s = time.perf_counter()
+            stages_s = app.run(bench, out).stage_times_s
+            total_s = time.perf_counter() - start_s
+            folder_mb = sum(path.stat().st_size for path in Path(out).iterdir()) / 1e6
+        times = (f"{value:.2f}" for value in (*(stages_s[stage] for stage in STAGES), total_s))
+        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        rows.append((scene.elements, *times, f"{peak_mb:.0f}", f"{folder_mb:.1f}"))
+    stages = (f"{stage}, s" for stage in STAGES)
+    print_table(("elements", *stages, "all, with the report, s", "memory, MB", "folder, MB"), rows)
+
+
 if __name__ == "__main__":
     demo()
     refinement()
+    scale()

@@ -79,6 +79,19 @@ def test_solve_takes_a_channel_matrix(name):
     assert trtc_json("map", "w", "--bits", 2)["predicted_rate"] > 0.95 * facts["ideal_rate"]
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("solve", SAMPLES / "channels.csv", "--power-dbm", "1e9"),
+        ("fit", SAMPLES / "power_log.csv", "--source-power-dbm", "inf"),
+        ("init", "--frequency-hz", "nan"),
+    ],
+)
+def test_an_absurd_number_is_refused_and_nothing_is_written(tmp_path, command):
+    assert trtc(*command).exit_code == 2
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_exported_bits_follow_the_wiring(tmp_path):
     with lab(tmp_path, groups=(0,)) as bench:
         edit(bench.path, surface={"wiring": {"order": "serpentine", "inverted": True}})

@@ -55,7 +55,12 @@ def init(
         users=[User(name="receiving horn")],
         cell=Cell.ideal(),
     )
-    parse_settings(BenchSettings, tomllib.loads(text), "bad option")
+    try:
+        parse_settings(BenchSettings, tomllib.loads(text), "bad option")
+    except tomllib.TOMLDecodeError:
+        raise InputError(
+            "bad option: --frequency-hz must be finite, and the addresses plain text"
+        ) from None
     write_atomically(file, text)
     advice = f"Wrote {file}. Edit it, then check it with `trtc doctor {file}`."
     output.finish(as_json, {"bench": file}, advice)
