@@ -10,8 +10,8 @@ SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 
 def dbm_to_w(power_dbm: float) -> float:
-    if not abs(power_dbm) <= 1000:
-        raise InputError(f"{power_dbm:g} dBm is not a power: give one from -1000 to 1000 dBm")
+    if not power_dbm <= 1000:
+        raise InputError(f"{power_dbm:g} dBm is no power: the limit is 1000 dBm")
     return float(10 ** (power_dbm / 10) / 1000)
 
 
