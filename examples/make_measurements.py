@@ -16,7 +16,7 @@ FREQUENCIES_HZ = np.linspace(5.4e9, 5.6e9, 5)
 def main(folder: Path) -> None:
     world = World(Scene(rows=8, columns=8, users=2))
     folder.mkdir(parents=True)
-    lines = ["pattern,file"]
+    lines = ["# SIMULATED", "pattern,file"]
     for number, bits in enumerate(np.random.default_rng(0).integers(2, size=(PATTERNS, 64))):
         world.latch(bits)
         traces = {
