@@ -7,7 +7,8 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.mapping import Codes, harmonic
-from trtc_hw.rates import Rates, delivered_rates, turn_rates
+from trtc_hw.mapping.codes import table_rates
+from trtc_hw.rates import Rates
 
 # Refinement goes on while the measured rate is this far short of the first prediction, and while
 # a corrected table promises this much more.
@@ -35,7 +36,8 @@ def stepped_trial(
     """The rates from `readings` (patterns x users, in root watts) of the table's slot patterns."""
     slot_values = readings.T.reshape(len(groups), len(codes.states), -1)
     received = slot_values[:, :, 0] if codes.static else harmonic(slot_values)
-    return Trial(codes, slot_values, received, _rates(codes, received, groups, noise_w))
+    rates = table_rates(codes.constellation, received, codes.symbols, groups, noise_w)
+    return Trial(codes, slot_values, received, rates)
 
 
 def refine(
@@ -61,12 +63,6 @@ def refine(
             break
         # The prediction stays the calibration's alone, so that a reading can still contradict it.
         model = corrected.received - offsets
-        rates = _rates(corrected, model, groups, noise_w)
+        rates = table_rates(corrected.constellation, model, corrected.symbols, groups, noise_w)
         trials.append(measure(replace(corrected, received=model, rates=rates)))
     return trials
-
-
-def _rates(codes: Codes, received: ComplexArray, groups: IntArray, noise_w: FloatArray) -> Rates:
-    if codes.static:
-        return turn_rates(received, groups, noise_w)
-    return delivered_rates(received, codes.symbols, groups, noise_w)

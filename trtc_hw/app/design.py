@@ -13,7 +13,8 @@ from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration import channels_of
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
-from trtc_hw.mapping import Codes, check_table_size, map_static, map_weights, peak_harmonic, retune
+from trtc_hw.mapping import Codes, check_table_size, map_static, map_weights, retune
+from trtc_hw.mapping.codes import useful_peak
 from trtc_hw.problem import Problem, group_labels
 from trtc_hw.rates import turn_rates, weight_rates
 from trtc_hw.solver import solve
@@ -160,9 +161,7 @@ def _problem(result: Result, static: bool) -> Problem:
             raise InputError("there is nothing to solve: no calibration and no channel matrix")
         return result.problem
     experiment, cell = result.experiment, result.cell
-    peak = (
-        np.abs(cell.transmission).max() if static else peak_harmonic(cell, experiment.codes.slots)
-    )
+    peak = useful_peak(cell, 1 if static else experiment.codes.slots)
     power_w = (experiment.feed_amplitude * peak) ** 2
     channels = channels_of(result.calibration, cell)
     return Problem(channels, experiment.groups, power_w, experiment.noise_w)

@@ -35,6 +35,13 @@ def save_result(path: str | Path, result: Result) -> None:
     write_atomically(Path(path), buffer.getvalue())
 
 
+def check_format_version(path: Path, found: object, known: object) -> None:
+    if found != known:
+        raise InputError(
+            f"{path} has format version {found}, but this trtc-hw reads {known}; upgrade trtc-hw"
+        )
+
+
 def is_result(path: Path) -> bool:
     """Whether `path` is meant for `load_result`, as against another kind of file."""
     if path.is_dir():
@@ -52,11 +59,7 @@ def load_result(path: str | Path) -> Result:
     arrays = read_npz(path)
     if str(arrays.get("format")) != FORMAT:
         raise InputError(f"{path} is not a trtc-hw result")
-    if str(arrays.get("format_version")) != str(FORMAT_VERSION):
-        raise InputError(
-            f"{path} has format version {arrays.get('format_version')}, but this trtc-hw reads "
-            f"{FORMAT_VERSION}; upgrade trtc-hw"
-        )
+    check_format_version(path, str(arrays.get("format_version")), str(FORMAT_VERSION))
     try:
         result: Result = _build("", Result, arrays)
     except KeyError as error:

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from importlib import metadata
@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from trtc_hw import __version__
 from trtc_hw.app.result import Result
-from trtc_hw.app.result_file import RESULT_FILE, save_result
+from trtc_hw.app.result_file import RESULT_FILE, check_format_version, save_result
 from trtc_hw.app.summary import summarise
 from trtc_hw.drivers.files import read_text
 from trtc_hw.drivers.files.writing import write_atomically
@@ -70,19 +70,34 @@ def check_unused(path: Path) -> None:
 
 
 @contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Make `folder` if need be, and keep other processes out of it."""
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(folder / _LOCK_FILE, timeout=0))
+        except Timeout:
+            raise InputError(f"another process is running in {folder}") from None
+        except OSError as error:
+            raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from error
+        yield
+
+
+def versions_of(libraries: Iterable[str]) -> dict[str, str]:
+    return {"trtc-hw": __version__} | {name: metadata.version(name) for name in libraries}
+
+
+def now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+@contextmanager
 def open_run_folder(path: str | Path, command: str, *, resume: bool = False) -> Iterator[RunFolder]:
     """Claim a folder for one command, and record there how that command ends."""
     path = Path(path)
-    with ExitStack() as stack:
-        if resume:
-            read_record(path)  # so that a mistyped name leaves no empty folder behind
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(path / _LOCK_FILE, timeout=0))
-        except Timeout:
-            raise InputError(f"another process is writing to {path}") from None
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
+    if resume:
+        read_record(path)  # so that a mistyped name leaves no empty folder behind
+    with locked(path):
         folder = RunFolder(path, _reopened(path, command) if resume else _new(path, command))
         folder.note(outcome="running", error=None)
         try:
@@ -90,9 +105,9 @@ def open_run_folder(path: str | Path, command: str, *, resume: bool = False) -> 
         except BaseException as error:
             outcome = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
             with suppress(InputError):  # a full disk must not hide the first fault
-                folder.note(outcome=outcome, error=full_message(error), ended=_now())
+                folder.note(outcome=outcome, error=full_message(error), ended=now())
             raise
-        folder.note(outcome="done", ended=_now())
+        folder.note(outcome="done", ended=now())
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -104,11 +119,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{path} is not the record of a trtc-hw run")
-    if record.get("format_version") != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {record.get('format_version')}, but this trtc-hw reads "
-            f"{FORMAT_VERSION}; upgrade trtc-hw"
-        )
+    check_format_version(path, record.get("format_version"), FORMAT_VERSION)
     return record
 
 
@@ -119,14 +130,13 @@ def _new(path: Path, command: str) -> dict[str, Any]:
                 f"{path} already holds {name}, and a run is never overwritten: "
                 "choose another folder"
             )
-    versions = {"trtc-hw": __version__, "python": platform.python_version()}
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "command": command,
-        "started": _now(),
+        "started": now(),
         "platform": platform.platform(),
-        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "versions": versions_of(_LIBRARIES) | {"python": platform.python_version()},
     }
 
 
@@ -137,8 +147,4 @@ def _reopened(path: Path, command: str) -> dict[str, Any]:
     if record["outcome"] == "done":
         raise InputError(f"the run in {path} has finished, so there is nothing to resume")
     stop = {key: record.get(key) for key in ("outcome", "error", "ended")}
-    return record | {"resumed": [*record.get("resumed", ()), {"at": _now(), "after": stop}]}
-
-
-def _now() -> str:
-    return datetime.now().astimezone().isoformat(timespec="seconds")
+    return record | {"resumed": [*record.get("resumed", ()), {"at": now(), "after": stop}]}

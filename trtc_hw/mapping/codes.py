@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trtc_hw.arrays import ComplexArray, IntArray, complex_array
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, complex_array
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.mapping.harmonics import peak_harmonic, slot_phasors
@@ -40,6 +40,18 @@ class Codes:
         return self.constellation == STATIC
 
 
+def table_rates(
+    constellation: str,
+    received: ComplexArray,
+    symbols: ComplexArray,
+    groups: IntArray,
+    noise_w: FloatArray,
+) -> Rates:
+    if constellation == STATIC:
+        return turn_rates(received, groups, noise_w)
+    return delivered_rates(received, symbols, groups, noise_w)
+
+
 def rated_codes(
     problem: Problem,
     cell: Cell,
@@ -48,10 +60,7 @@ def rated_codes(
     symbols: ComplexArray,
     received: ComplexArray,
 ) -> Codes:
-    if constellation == STATIC:
-        rates = turn_rates(received, problem.groups, problem.noise_w)
-    else:
-        rates = delivered_rates(received, symbols, problem.groups, problem.noise_w)
+    rates = table_rates(constellation, received, symbols, problem.groups, problem.noise_w)
     return Codes(states.astype(STATE_TYPE), symbols, cell, constellation, received, rates)
 
 
@@ -66,8 +75,12 @@ def state_fields(
     else:
         shape = (*problem.channels.shape, cell.state_count)
         responses = shaped_array("responses", responses, shape, "users x elements x states")
-    peak = peak_harmonic(cell, slots) if slots > 1 else np.abs(cell.transmission).max()
-    return np.asarray(responses * (np.sqrt(problem.power_w) / peak)[:, None])
+    return np.asarray(responses * (np.sqrt(problem.power_w) / useful_peak(cell, slots))[:, None])
+
+
+def useful_peak(cell: Cell, slots: int) -> float:
+    """The most that a cell gives in the line that users listen to: the carrier, with one slot."""
+    return peak_harmonic(cell, slots) if slots > 1 else float(np.abs(cell.transmission).max())
 
 
 def live_elements(fields: ComplexArray) -> IntArray:

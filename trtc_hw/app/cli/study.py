@@ -10,12 +10,13 @@ from rich.table import Table
 
 from trtc_hw.app.cli import output
 from trtc_hw.app.cli.output import AsJson, OutFolder
+from trtc_hw.solver import METHODS
 
 _NAME_HELP = (
     "A TOML file, or a built-in study: convergence, runtime, power, users, distance, pathloss, "
     "elements, slots or calibration."
 )
-_METHODS_HELP = "Solvers to compare: fast, socp, mm, penalty, matched_filter, zero_forcing."
+_METHODS_HELP = f"Solvers to compare: {', '.join(METHODS)}."
 _CAUSES_SHOWN = 5
 
 

@@ -1,7 +1,7 @@
 """`run_study`: plan the trials, have them run, keep each as it ends, and write the results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -15,12 +15,12 @@ from trtc_hw.app.studies.cluster import run_on_cluster
 from trtc_hw.app.studies.processes import run_on_processes, usable_cores
 from trtc_hw.app.studies.schema import Study, load_study
 from trtc_hw.app.studies.trial import Task
+from trtc_hw.calibration.acquisition import Progress
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError, TrtcError
 from trtc_hw.mapping.frames import check_count
 
 MAX_WORKERS = 1024
-Progress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)

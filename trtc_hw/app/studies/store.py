@@ -5,16 +5,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
-from datetime import datetime
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
-from trtc_hw import __version__
-from trtc_hw.app.run_folder import fresh_folder
+from trtc_hw.app.result_file import check_format_version
+from trtc_hw.app.run_folder import fresh_folder, locked, now, versions_of
 from trtc_hw.app.settings import parse_settings
 from trtc_hw.app.studies.schema import Study
 from trtc_hw.app.studies.trial import Outcome
@@ -62,14 +59,7 @@ def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
     """Keep other processes out of `folder`, which must hold a study if and only if `resume`."""
     if resume and not (folder / RECORD_FILE).is_file():
         raise InputError(f"{folder} holds no {RECORD_FILE}, so there is no study to resume")
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(folder / ".lock", timeout=0))
-        except Timeout:
-            raise InputError(f"another process is running in {folder}") from None
-        except OSError as error:
-            raise InputError(f"cannot write in the folder {folder}: {error.strerror}") from error
+    with locked(folder):
         for name in () if resume else (RECORD_FILE, JOURNAL_FILE, *RESULT_FILES):
             if (folder / name).exists():
                 advice = ", or add --resume to go on with it" if name == RECORD_FILE else ""
@@ -82,11 +72,7 @@ def claimed(folder: Path, *, resume: bool) -> Iterator[None]:
 
 def write_record(folder: Path, record: Record) -> None:
     """Write study.json, with this sitting added."""
-    sitting = {
-        "started": datetime.now().astimezone().isoformat(timespec="seconds"),
-        "versions": {"trtc-hw": __version__}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-    }
+    sitting = {"started": now(), "versions": versions_of(_LIBRARIES)}
     content = _header(_RECORD_FORMAT) | {
         "name": record.name,
         "study": record.study.model_dump(),
@@ -193,9 +179,5 @@ def _checked_header(path: Path, text: str | bytes, kind: str) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}") from error
     if not isinstance(content, dict) or content.get("format") != kind:
         raise InputError(f"{path} was not written by `trtc study`")
-    if content.get("format_version") != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {content.get('format_version')}; upgrade trtc-hw, "
-            f"since this release reads only version {FORMAT_VERSION}"
-        )
+    check_format_version(path, content.get("format_version"), FORMAT_VERSION)
     return content

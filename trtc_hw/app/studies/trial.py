@@ -12,7 +12,7 @@ from trtc_hw.app.studies.schema import Settings
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration import channels_of, fit_complex, plan_probes
 from trtc_hw.calibration.model import centred_transmission
-from trtc_hw.mapping import harmonic, peak_harmonic
+from trtc_hw.mapping.codes import predict, state_fields
 from trtc_hw.rates import delivered_rates, weight_rates
 from trtc_hw.sim.channels import complex_normal, paper_channels
 from trtc_hw.solver.baselines import first_beam
@@ -172,9 +172,7 @@ def _delivered_rate(
     codes = map_weights(
         known, weights, cell, slots, settings.constellation, method=settings.mapping
     )
-    harmonics = np.array([harmonic(cell.transmission[frame]) for frame in codes.states])
-    radiated = harmonics * np.sqrt(truth.power_w) / peak_harmonic(cell, slots)
-    received = truth.channels @ radiated.T
+    received = predict(state_fields(truth, cell, slots, None), codes.states)
     return delivered_rates(received, codes.symbols, truth.groups, truth.noise_w).sum_rate
 
 
