@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.kernel_cache import keep_on_disk
 
 FAR = 8.0  # peaks; further out, single precision could not tell the codes apart
 
@@ -18,10 +19,9 @@ _OPTIONS = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def _compiled(function: Function) -> Function:
     """Compile at the first call, and keep the result on disk."""
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, **_OPTIONS))
-    except RuntimeError:  # numba found no folder that it may write its cache to
-        return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    keep_on_disk(compiled)
+    return cast(Function, compiled)
 
 
 def _inner(function: Function) -> Function:

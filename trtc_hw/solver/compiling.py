@@ -1,12 +1,13 @@
 """How the numba kernels are compiled and cached."""
 
-import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from trtc_hw.kernel_cache import keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,10 +23,6 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_NO_CACHE = (
-    "numba can write to no cache folder, so every process compiles the solver anew: "
-    "set NUMBA_CACHE_DIR to a writable folder"
-)
 
 
 def inner(function: Function) -> Function:
@@ -49,10 +46,7 @@ def kernel(*arguments: Any) -> Callable[[Function], Function]:
     def compile_now(function: Function) -> Function:
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         compiled = numba.njit(function, nogil=True, **_OPTIONS)
-        try:
-            compiled.enable_caching()
-        except RuntimeError:
-            warnings.warn(_NO_CACHE, RuntimeWarning, stacklevel=1)
+        keep_on_disk(compiled)
         compiled.compile(arguments)
         compiled.disable_compile()
         return cast(Function, compiled)
