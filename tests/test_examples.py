@@ -46,3 +46,4 @@ def test_the_measurement_guide_ends_in_codes_that_deliver(script, tmp_path):
     truth = true_rate(world, table, result.codes.symbols, (0, 1), 1e-10)
     assert result.predicted_rate == pytest.approx(truth, rel=0.02)
     assert "SIMULATED" in (tmp_path / "codes" / "codes.h").read_text().upper()
+    assert app.fit("sweeps/log.csv", frequency_hz=5.5e9).simulated  # with no bench file to say so

@@ -124,6 +124,7 @@ def _log(
         "users": list(log.users),
         "power_only": log.power_only,
         "in_watts": log.in_watts,
+        "simulated": log.simulated,
         "frequency_hz": log.frequency_hz,
         "patterns": format_patterns(log.patterns, states),
         "readings": {"power": log.readings.tolist()} if log.power_only else _parts(log.readings),

@@ -20,7 +20,7 @@ from trtc_hw.drivers.files.columns import (
 )
 from trtc_hw.drivers.files.patterns import bits_per_element, format_patterns, parse_patterns
 from trtc_hw.drivers.files.sweep import SAME_FREQUENCY, frequency_text, working_frequency_hz
-from trtc_hw.drivers.files.sweep_files import read_traces
+from trtc_hw.drivers.files.sweep_files import parse_traces
 from trtc_hw.drivers.files.table import (
     Line,
     Table,
@@ -49,6 +49,8 @@ _PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary
 _SETTINGS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std", "azimuth"}
 _READING_WORDS = {"reading", "value", "s21", "file", "filename", "touchstone"}
 _SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv)", re.IGNORECASE)
+# A comment of this word alone: in a sentence it may mean anything, as in "not simulated".
+_SIMULATED = re.compile(r'^[ \t"]*[#!%][^\w\n]*simulated[^\w\n]*$', re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class PatternLog:
 
     Readings are complex ratios. If `power_only`, they are linear powers instead: watts if
     `in_watts` (the log is in dBm, W or the like), and else ratios to the source's power.
+    `simulated` says that the log, or a file that it names, is marked so.
     """
 
     patterns: IntArray
@@ -65,6 +68,7 @@ class PatternLog:
     users: tuple[str, ...]
     frequency_hz: float | None
     in_watts: bool
+    simulated: bool
 
 
 def read_pattern_log(
@@ -91,9 +95,11 @@ def read_pattern_log(
         table = table_below(lines, header, open_line(text), _check_size)
         table, frequency_hz = _at_frequency(table, frequency_hz)
         patterns = _patterns(table, elements, states)
-        found = _from_columns(table)
+        found, files_simulated = _from_columns(table), False
         if not found:
-            found, frequency_hz = _from_files(table, file.parent, parameters, frequency_hz)
+            found, frequency_hz, files_simulated = _from_files(
+                table, file.parent, parameters, frequency_hz
+            )
         check_limit("users", len(found), MAX_USERS)
         users = tuple(one.label or f"user {k}" for k, one in enumerate(found))
         check_readable("".join(users), table.header_line)
@@ -101,7 +107,10 @@ def read_pattern_log(
         power_only = not found[0].has_phase
         values = np.stack([one.values for one in found], axis=1)
         readings = np.abs(values) ** 2 if power_only else values
-        return PatternLog(patterns, readings, power_only, users, frequency_hz, found[0].in_watts)
+        simulated = files_simulated or bool(_SIMULATED.search(text))
+        return PatternLog(
+            patterns, readings, power_only, users, frequency_hz, found[0].in_watts, simulated
+        )
 
 
 def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2) -> None:
@@ -208,7 +217,8 @@ def _from_columns(table: Table) -> list[Signal]:
 
 def _from_files(
     table: Table, folder: Path, parameters: Sequence[str], frequency_hz: float | None
-) -> tuple[list[Signal], float | None]:
+) -> tuple[list[Signal], float | None, bool]:
+    """The readings, their frequency, and whether any file is marked as simulated."""
     columns = [
         c for c in range(len(table.names)) if any(map(_SWEEP_FILE.fullmatch, table.cells(c)))
     ]
@@ -220,12 +230,14 @@ def _from_files(
         )
     if isinstance(parameters, str) or not parameters:
         raise InputError("parameters must be a list of one or more names, such as ['S21']")
-    found = []
+    found, simulated = [], False
     for column in columns:
         values, kinds = [], []
         for line, name in zip(table.lines, table.cells(column), strict=True):
             with on_line(line), reading(_locate(folder, name)) as file:
-                sweep, phaseless = read_traces(file)
+                text = read_text(file)
+                sweep, phaseless = parse_traces(file, text)
+                simulated = simulated or bool(_SIMULATED.search(text))
                 frequency_hz = working_frequency_hz(sweep.frequency_hz, frequency_hz)
                 values.append([sweep.at(parameter, frequency_hz) for parameter in parameters])
                 kinds.append([parameter.upper() not in phaseless for parameter in parameters])
@@ -236,7 +248,7 @@ def _from_files(
         ):
             user = parameter if len(columns) == 1 else f"{table.names[column]} {parameter}"
             found.append(Signal(user, trace, has_phase, (column,)))
-    return found, frequency_hz
+    return found, frequency_hz, simulated
 
 
 def _locate(folder: Path, name: str) -> Path:

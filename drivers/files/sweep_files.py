@@ -16,7 +16,7 @@ from trtc_hw.errors import InputError
 def read_sweep(path: str | Path) -> Sweep:
     """The complex S-parameters in a Touchstone file or a VNA's CSV export."""
     with reading(path) as file:
-        sweep, phaseless = read_traces(file)
+        sweep, phaseless = parse_traces(file, read_text(file))
         if not phaseless:
             return sweep
         kept = {name: trace for name, trace in sweep.parameters.items() if name not in phaseless}
@@ -28,9 +28,8 @@ def read_sweep(path: str | Path) -> Sweep:
         return Sweep(sweep.frequency_hz, kept, port_count=sweep.port_count)
 
 
-def read_traces(path: Path) -> tuple[Sweep, set[str]]:
+def parse_traces(path: Path, text: str) -> tuple[Sweep, set[str]]:
     """Every trace in a file, and the names of those that are magnitudes alone."""
-    text = read_text(path)
     if is_touchstone(path, text):
         return parse_touchstone(path, text), set()
     return parse_vna_csv(text)

@@ -138,6 +138,8 @@ def fit(
             f"{log} has readings of {len(read.users)} user(s), "
             f"but {bench} has {len(experiment.users)}"
         )
+    if read.simulated:
+        experiment = experiment.model_copy(update={"simulated": True})
     readings = read.readings
     if read.in_watts:
         readings = readings / dbm_to_w(

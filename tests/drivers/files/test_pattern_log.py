@@ -168,6 +168,26 @@ def test_a_column_of_file_names(tmp_path):
     assert_refused(read_pattern_log, path, r"b\.csv: cannot read", 3, frequency_hz=5.4e9)
 
 
+@pytest.mark.parametrize(
+    "log_top, sweep_top, simulated",
+    [
+        ("", "", False),
+        ("# SIMULATED\n", "", True),
+        ('"# Simulated";;\r\n', "", True),
+        ("", "! | SIMULATED\n", True),
+        ("# measured, not simulated\n", "! simulated values are in b.s2p\n", False),
+    ],
+)
+def test_the_mark_of_simulated_readings(tmp_path, log_top, sweep_top, simulated):
+    sweep = (SAMPLES / "clean.s2p").read_text()
+    save(tmp_path, "a.s2p", sweep_top + sweep)
+    save(tmp_path, "b.s2p", sweep)
+    path = save(tmp_path, "log.csv", f"{log_top}pattern,file\nA,a.s2p\nB,b.s2p\n")
+    assert read_pattern_log(path, frequency_hz=5.4e9).simulated is simulated
+    path = save(tmp_path, "log.csv", f"{log_top}{sweep_top}pattern,re,im\nA,1,0\nB,0,1\n")
+    assert read_pattern_log(path).simulated is simulated
+
+
 def test_files_of_magnitudes_give_a_power_log(tmp_path):
     save(tmp_path, "a.csv", "BEGIN\nFreq(Hz),S21(DB)\n5e9,-20\nEND\n")
     log = read_pattern_log(save(tmp_path, "log.csv", "pattern,file\nA,a.csv\n"))
