@@ -1,5 +1,6 @@
 """Kernels are kept on disk, and still run where they cannot be."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,16 @@ from trtc_hw.solver.refine import refine
 from trtc_hw.solver.search import search
 print([(len(each.stats.cache_hits), len(each.stats.cache_misses)) for each in (search, refine)])
 """
+REFINE = """
+import numpy as np
+from tests.solver.problems import random_problem
+from trtc_hw.solver.refine import refine
+for problem in map(random_problem, range(10)):
+    arrays = problem.channels, problem.power_w, problem.noise_w, problem.groups
+    start = np.eye(problem.element_count, problem.group_count, dtype=complex)
+    print(refine(*arrays, start, 1e-4, 30, False)[0].tobytes().hex())
+print(len(refine.stats.cache_hits))
+"""
 
 
 def test_a_new_process_loads_the_kernels_from_disk():
@@ -23,6 +34,17 @@ def test_a_new_process_loads_the_kernels_from_disk():
     command, root = [sys.executable, "-c", COUNT_COMPILATIONS], Path(__file__).parents[2]
     output = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
     assert output.strip() == "[(1, 0), (1, 0)]"
+
+
+def test_the_process_that_compiles_gets_the_same_bits_as_later_ones(tmp_path):
+    command, root = [sys.executable, "-c", REFINE], Path(__file__).parents[2]
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    compiled, loaded = (
+        subprocess.check_output(command, cwd=root, env=environment, text=True).split()
+        for _ in range(2)
+    )
+    assert (compiled.pop(), loaded.pop()) == ("0", "1")
+    assert compiled == loaded
 
 
 def test_with_no_writable_cache_a_kernel_warns_and_runs(monkeypatch):

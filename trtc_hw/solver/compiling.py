@@ -30,6 +30,18 @@ def inner(function: Function) -> Function:
     return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
 
 
+def inlined(function: Function) -> Function:
+    """As `inner`, but always copied into its caller, which takes longer to compile.
+
+    A call goes to one copy of the code in the process that compiles it, and to another in those
+    that load it from disk. In the Newton steps, the two would round differently.
+    """
+    compiled = numba.njit(
+        function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS
+    )
+    return cast(Function, compiled)
+
+
 def allocating(function: Function) -> Function:
     """Compile a function that only kernels call, and that may allocate."""
     return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))

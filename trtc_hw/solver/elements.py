@@ -10,21 +10,21 @@ Arrays are laid out as in newton.py. The rows of `cells` describe each element:
 import math
 
 from trtc_hw.arrays import FloatArray
-from trtc_hw.solver.compiling import inner
+from trtc_hw.solver.compiling import inlined
 from trtc_hw.solver.lanes import DOUBLES, Lanes, if_above, load, sqrt, store, total, zeros
 
 STIFFNESS, GIVE, HELD, NEXT_HELD, HELD_GIVE = range(5)
 LEAST_STIFFNESS = 0.05  # Of the mean; an element below its limit has none of its own.
 
 
-@inner
+@inlined
 def copy(source: FloatArray, out: FloatArray) -> None:
     for row in range(len(out)):
         for n in range(0, out.shape[1], DOUBLES):
             store(out, (row, n), load(source, (row, n)))
 
 
-@inner
+@inlined
 def _dot(left: FloatArray, right: FloatArray, n: int) -> Lanes:
     result = zeros(left)
     for row in range(len(left)):
@@ -32,7 +32,7 @@ def _dot(left: FloatArray, right: FloatArray, n: int) -> Lanes:
     return result
 
 
-@inner
+@inlined
 def move(
     pull: FloatArray, origin: FloatArray, cells: FloatArray, beam: FloatArray
 ) -> tuple[float, float]:
@@ -49,7 +49,7 @@ def move(
     return total(work) / 2, math.sqrt(total(distance))
 
 
-@inner
+@inlined
 def learn_limits(pull: FloatArray, origin: FloatArray, beam: FloatArray, cells: FloatArray) -> None:
     """An element is as stiff as the pull on it, and is held while that pull is outwards."""
     mean = zeros(beam)
@@ -65,7 +65,7 @@ def learn_limits(pull: FloatArray, origin: FloatArray, beam: FloatArray, cells: 
         store(cells, (STIFFNESS, n), if_above(stiffness, least, stiffness, least))
 
 
-@inner
+@inlined
 def bend_to_limits(beam: FloatArray, cells: FloatArray) -> None:
     for n in range(0, beam.shape[1], DOUBLES):
         power = _dot(beam, beam, n)
@@ -74,7 +74,7 @@ def bend_to_limits(beam: FloatArray, cells: FloatArray) -> None:
             store(beam, (row, n), load(beam, (row, n)) * factor)
 
 
-@inner
+@inlined
 def guess_limits(worth: float, beam: FloatArray, cells: FloatArray) -> None:
     """Share the `worth` of the whole power evenly, and hold the elements at their limit."""
     for n in range(0, beam.shape[1], DOUBLES):
@@ -82,7 +82,7 @@ def guess_limits(worth: float, beam: FloatArray, cells: FloatArray) -> None:
         store(cells, (NEXT_HELD, n), if_above(_dot(beam, beam, n), 0.99, 1, 0))
 
 
-@inner
+@inlined
 def begin_step(damping: float, cells: FloatArray) -> None:
     for n in range(0, cells.shape[1], DOUBLES):
         held = load(cells, (NEXT_HELD, n))
@@ -92,7 +92,7 @@ def begin_step(damping: float, cells: FloatArray) -> None:
         store(cells, (HELD_GIVE, n), held * sqrt(give))
 
 
-@inner
+@inlined
 def sum_of_magnitudes(channels: FloatArray, k: int) -> float:
     """The amplitude at user k when every element is in phase there."""
     amplitude = zeros(channels)

@@ -3,10 +3,10 @@
 import math
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.solver.compiling import inner
+from trtc_hw.solver.compiling import inlined
 
 
-@inner
+@inlined
 def powers(gains: ComplexArray, k: int, own: int) -> tuple[float, float]:
     """User k's signal, and its interference plus noise."""
     signal, unwanted = 0.0, 1.0
@@ -19,7 +19,7 @@ def powers(gains: ComplexArray, k: int, own: int) -> tuple[float, float]:
     return signal, unwanted
 
 
-@inner
+@inlined
 def sum_rate(gains: ComplexArray, groups: IntArray, lowest: FloatArray) -> float:
     """In nats. Leaves each group's lowest SINR in `lowest`."""
     count = gains.shape[1]

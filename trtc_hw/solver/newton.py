@@ -11,7 +11,7 @@ import numpy as np
 from numba import uintp
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.solver.compiling import allocating, inner
+from trtc_hw.solver.compiling import allocating, inlined
 from trtc_hw.solver.gains import powers
 from trtc_hw.solver.lanes import DOUBLES, load, store, total, zeros
 
@@ -33,7 +33,7 @@ class System(NamedTuple):
     forces: ComplexArray  # K x G
 
 
-@inner
+@inlined
 def padded(length: int) -> int:
     return (length + DOUBLES - 1) // DOUBLES * DOUBLES
 
@@ -53,7 +53,7 @@ def new_system(users: int, count: int, width: int) -> System:
     )
 
 
-@inner
+@inlined
 def multiply(channels: FloatArray, beam: FloatArray, gains: ComplexArray) -> None:
     """`gains = channels @ beam`."""
     for k in range(gains.shape[0]):
@@ -67,7 +67,7 @@ def multiply(channels: FloatArray, beam: FloatArray, gains: ComplexArray) -> Non
             gains[k, g] = complex(total(real), total(imaginary))
 
 
-@inner
+@inlined
 def choose_axes(system: System, gains: ComplexArray, groups: IntArray, caution: FloatArray) -> None:
     """Set the axes and each user's slope along them, for curvatures weighted by `caution`."""
     where, axis, factor, coupling = system.where, system.axis, system.factor, system.coupling
@@ -102,7 +102,7 @@ def choose_axes(system: System, gains: ComplexArray, groups: IntArray, caution: 
             coupling[k, j] = steepness if j == k else 0.0
 
 
-@inner
+@inlined
 def fill_response(
     system: System, channels: FloatArray, beam: FloatArray, give: FloatArray, held: FloatArray
 ) -> None:
@@ -149,7 +149,7 @@ def fill_response(
                 ).real
 
 
-@inner
+@inlined
 def factorise(system: System) -> None:
     """Cholesky in place, which also solves for the slopes; the pivots are kept as reciprocals."""
     factor, coupling = system.factor, system.coupling
@@ -180,7 +180,7 @@ def factorise(system: System) -> None:
             coupling[j, k] = coupling[k, j]
 
 
-@inner
+@inlined
 def add_mismatch(system: System, gains: ComplexArray, aim: ComplexArray, rates: FloatArray) -> None:
     """Add to `rates` what is left of `gains - aim` once the elements have yielded to it."""
     where, axis, factor, work = system.where, system.axis, system.factor, system.work
@@ -195,7 +195,7 @@ def add_mismatch(system: System, gains: ComplexArray, aim: ComplexArray, rates: 
             rates[j] += factor[i, uintp(axes + 3 + j)] * left
 
 
-@inner
+@inlined
 def balance(
     coupling: FloatArray,
     groups: IntArray,
@@ -232,7 +232,7 @@ def balance(
             return
 
 
-@inner
+@inlined
 def fill_pull(system: System, channels: FloatArray, shift: FloatArray, pull: FloatArray) -> None:
     """The force on the beam from the last mismatch and a `shift` of the multipliers."""
     where, axis, factor, work = system.where, system.axis, system.factor, system.work

@@ -12,7 +12,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.solver import elements, newton
-from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REAL, REALS, inner, kernel
+from trtc_hw.solver.compiling import INTEGER, INTEGERS, MATRIX, REAL, REALS, inlined, kernel
 from trtc_hw.solver.elements import GIVE, HELD_GIVE
 from trtc_hw.solver.gains import powers, sum_rate
 from trtc_hw.solver.scaling import MAX_SNR
@@ -28,14 +28,14 @@ SILENT = 1e-2  # A group's SINR below this, or this share of the others' at low 
 WORTH_A_SEARCH = 0.25  # Of the sum rate. The estimate that it is compared with is far too high.
 
 
-@inner
+@inlined
 def _user_rates(gains: ComplexArray, groups: IntArray, rates: FloatArray) -> None:
     for k in range(len(groups)):
         signal, unwanted = powers(gains, k, groups[k])
         rates[k] = math.log1p(signal / unwanted)
 
 
-@inner
+@inlined
 def _guess_multipliers(
     strengths: FloatArray, groups: IntArray, sums: FloatArray, multipliers: FloatArray
 ) -> None:
@@ -48,7 +48,7 @@ def _guess_multipliers(
         multipliers[k] = 1 / strengths[k] / sums[groups[k]]
 
 
-@inner
+@inlined
 def _discount_drift(strengths: FloatArray, groups: IntArray, aim: ComplexArray) -> None:
     """Take out of `aim` the interference above the noise that drift would explain."""
     for k in range(len(groups)):
@@ -58,7 +58,7 @@ def _discount_drift(strengths: FloatArray, groups: IntArray, aim: ComplexArray) 
                 aim[k, g] *= max(0.0, 1 - DRIFT * math.sqrt(strengths[k] / power))
 
 
-@inner
+@inlined
 def _worth_of_power(aim: ComplexArray, groups: IntArray, multipliers: FloatArray) -> float:
     """The sum rate's derivative with respect to the logarithm of all elements' power."""
     worth = 0.0
@@ -68,7 +68,7 @@ def _worth_of_power(aim: ComplexArray, groups: IntArray, multipliers: FloatArray
     return worth
 
 
-@inner
+@inlined
 def _gain_from_revival(channels: FloatArray, groups: IntArray, lowest: FloatArray) -> float:
     """An optimistic estimate of what serving the silent groups would add to the sum rate.
 
@@ -89,7 +89,7 @@ def _gain_from_revival(channels: FloatArray, groups: IntArray, lowest: FloatArra
     return gain
 
 
-@inner
+@inlined
 def _adapt_caution(
     groups: IntArray,
     multipliers: FloatArray,
