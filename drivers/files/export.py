@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import IntArray
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
+from trtc_hw.drivers.packing import pack
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import Codes
 
@@ -36,7 +37,7 @@ def export_codes(
             f"cannot export {path} as {format!r}: the formats are {', '.join(FORMATS)}"
         )
     levels = _checked_bits(codes, bits)
-    packed = np.packbits(np.pad(levels, ((0, 0), (0, 0), (-levels.shape[2] % 8, 0))), axis=2)
+    packed = np.frombuffer(pack(levels), np.uint8).reshape(*levels.shape[:2], -1)
     facts: dict[str, int | str] = {
         "format_version": FORMAT_VERSION,
         "title": "".join(letter if letter.isprintable() else " " for letter in title),

@@ -11,10 +11,10 @@ from numbers import Integral, Real
 
 from trtc_hw.arrays import IntArray, int_array
 from trtc_hw.devices import SurfaceCapabilities
+from trtc_hw.drivers.packing import pack
 from trtc_hw.drivers.surface import frames
 from trtc_hw.drivers.surface.base import Connection, Patience
 from trtc_hw.drivers.surface.frames import Command, Response, Status
-from trtc_hw.drivers.surface.wiring import pack
 from trtc_hw.errors import DeviceError, InputError
 
 _FRAME_END = re.compile(b"[^\0]\0")

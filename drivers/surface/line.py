@@ -6,8 +6,8 @@ import time
 from dataclasses import KW_ONLY, dataclass
 
 from trtc_hw.arrays import IntArray
+from trtc_hw.drivers.packing import pack
 from trtc_hw.drivers.surface.base import Connection, Patience, StaticSurface
-from trtc_hw.drivers.surface.wiring import pack
 from trtc_hw.errors import DeviceError, InputError
 
 _PLACEHOLDER = "{pattern}"

@@ -4,8 +4,8 @@ import re
 import time
 
 from trtc_hw.arrays import IntArray
+from trtc_hw.drivers.packing import pack
 from trtc_hw.drivers.surface.base import Patience, StaticSurface
-from trtc_hw.drivers.surface.wiring import pack
 
 LINES = 256
 _LINE_END = re.compile(b"\n")

@@ -65,12 +65,6 @@ class Wiring:
         return levels[..., self._line_at_position]
 
 
-def pack(bits: IntArray) -> bytes:
-    """Each pattern as a big-endian number in whole bytes: zeros pad its front."""
-    padding = np.zeros((*bits.shape[:-1], -bits.shape[-1] % 8), np.uint8)
-    return np.packbits(np.concatenate([padding, bits], axis=-1), axis=-1).tobytes()
-
-
 def _inversion(inverted: bool | Sequence[bool], line_count: int) -> IntArray:
     flags = int_array("inverted", inverted)
     if flags.shape not in ((), (line_count,)) or not np.isin(flags, (0, 1)).all():

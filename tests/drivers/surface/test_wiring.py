@@ -3,8 +3,8 @@ import pytest
 
 from tests.drivers.surface.rigs import FOUR_DIODES, ONE_BIT
 from trtc_hw.cell import Cell
+from trtc_hw.drivers.packing import pack
 from trtc_hw.drivers.surface import Wiring
-from trtc_hw.drivers.surface.wiring import pack
 from trtc_hw.errors import InputError
 
 
