@@ -76,6 +76,24 @@ def lab(folder, groups=(0, 0, 1, 1), *, surface="trtc", vna="pna", world=None, *
         yield Lab(edit(path, surface={"settle_s": 0}), world, served)
 
 
+class MovedProbe(World):
+    """S21 is whichever user the probe stands at. `visits` lists where it was moved."""
+
+    names = "door", "window"
+
+    def __init__(self):
+        super().__init__(Scene(users=2))
+        self.users = [{"name": name, "group": group} for group, name in enumerate(self.names)]
+        self.place, self.visits = 0, []
+
+    def move(self, name):
+        self.visits.append(name)
+        self.place = self.names.index(name)
+
+    def measure(self, parameter, *settings):
+        return super().measure({"S21": f"S{self.place + 2}1"}.get(parameter, "S22"), *settings)
+
+
 def at_reading(stage, count, action):
     """A progress hook that acts once, when `stage` has taken `count` readings."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tests.app.benches import (
+    MovedProbe,
     at_reading,
     calibration_error_db,
     edit,
@@ -19,8 +20,6 @@ from tests.app.benches import (
 from trtc_hw import Cell, InputError, app
 from trtc_hw.calibration.journal import read_journal
 from trtc_hw.drivers.files import read_sweep
-from trtc_hw.sim.physics import World
-from trtc_hw.sim.scene import Scene
 
 NOISE_W = 1e-10
 
@@ -180,32 +179,14 @@ def test_a_sweep_is_calibrated_at_each_frequency_and_saved_as_touchstone(tmp_pat
     assert saved.parameters["S21"] == pytest.approx(entry.values[0])
 
 
-class MovedProbe(World):
-    """S21 is whichever user the probe stands at."""
-
-    place = 0
-
-    def measure(self, parameter, *settings):
-        return super().measure({"S21": f"S{self.place + 2}1"}.get(parameter, "S22"), *settings)
-
-
-def moved_probe_users():
-    return [{"name": name, "group": group} for group, name in enumerate(["door", "window"])]
-
-
 def test_a_moved_probe_visits_each_user_once_a_stage(tmp_path):
-    world, visits = MovedProbe(Scene(users=2)), []
-
-    def move(name):
-        visits.append(name)
-        world.place = ["door", "window"].index(name)
-
+    world = MovedProbe()
     with lab(tmp_path, groups=(0, 1), world=world) as bench:
-        edit(bench.path, users=moved_probe_users())
+        edit(bench.path, users=world.users)
         with pytest.raises(InputError, match='move = "prompt"'):
             app.run(bench.path, tmp_path / "refused")
-        result = run(bench, tmp_path, hooks=app.Hooks(move=move))
-    assert visits == ["door", "window"] * 2
+        result = run(bench, tmp_path, hooks=app.Hooks(move=world.move))
+    assert world.visits == ["door", "window"] * 2
     assert calibration_error_db(result.calibration, world) < -30
     assert result.measured_rate == pytest.approx(result.predicted_rate, rel=0.02)
 

@@ -9,13 +9,19 @@ import time
 import numpy as np
 import pytest
 
-from tests.app.benches import TRTC, at_reading, calibration_error_db, edit, interrupt, lab
-from tests.app.test_loop import MovedProbe, moved_probe_users
+from tests.app.benches import (
+    TRTC,
+    MovedProbe,
+    at_reading,
+    calibration_error_db,
+    edit,
+    interrupt,
+    lab,
+)
 from trtc_hw import InputError, app
 from trtc_hw.calibration.acquisition import Reading
 from trtc_hw.calibration.journal import read_journal
 from trtc_hw.calibration.probing import Probed
-from trtc_hw.sim.scene import Scene
 
 
 def stop_at(bench, out, count, step=app.calibrate, stage="calibrate", **options):
@@ -89,19 +95,14 @@ def test_a_run_resumes_again_and_again_across_a_step_in_cable_phase(tmp_path, st
 
 
 def test_a_moved_probe_does_not_go_back_to_finished_users(tmp_path):
-    world, visits = MovedProbe(Scene(users=2)), []
-
-    def move(name):
-        visits.append(name)
-        world.place = ["door", "window"].index(name)
-
+    world = MovedProbe()
     with lab(tmp_path, groups=(0, 1), world=world) as bench:
-        edit(bench.path, users=moved_probe_users())
-        stop_at(bench, tmp_path / "cal", 60, move=move)
+        edit(bench.path, users=world.users)
+        stop_at(bench, tmp_path / "cal", 60, move=world.move)
         result = app.calibrate(
-            bench.path, tmp_path / "cal", resume=True, hooks=app.Hooks(move=move)
+            bench.path, tmp_path / "cal", resume=True, hooks=app.Hooks(move=world.move)
         )
-    assert visits == ["door", "window", "window"]
+    assert world.visits == ["door", "window", "window"]
     assert calibration_error_db(result.calibration, world) < -30
 
 
