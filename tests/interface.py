@@ -10,14 +10,14 @@ import typer
 from trtc_hw.app.cli import app
 
 PACKAGES = [
-    *("", ".app", ".app.studies", ".calibration", ".mapping", ".solver"),
+    *("", ".air", ".app", ".app.studies", ".calibration", ".mapping", ".solver"),
     *(".drivers.files", ".drivers.surface", ".drivers.vna", ".sim.surfaces", ".sim.vnas"),
 ]
 # The docs and examples import from these modules, which have no `__all__`.
 MODULES = [
     *(".devices", ".errors", ".geometry", ".rates", ".drivers.trace", ".sim.bench"),
     *(".sim.channels", ".sim.faults", ".sim.link", ".sim.physics", ".sim.replay"),
-    *(".sim.scene", ".sim.server"),
+    *(".sim.scene", ".sim.server", ".boards", ".sim.solved_panel", ".sim.visa_servers"),
 ]
 
 
