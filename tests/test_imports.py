@@ -40,7 +40,7 @@ def test_the_middle_layers_stand_apart(layer):
 
 
 def test_fitting_does_no_io():
-    fitting = [path for path in (ROOT / "calibration").glob("*.py") if path.stem != "journal"]
+    fitting = [path for path in (ROOT / "calibration").rglob("*.py") if path.stem != "journal"]
     assert not imported(fitting) & IO
 
 

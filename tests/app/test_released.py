@@ -7,13 +7,18 @@ import numpy as np
 import pytest
 
 from tests.app.benches import ROOT, calibration_error_db, edit, lab, trtc_json
+from tests.solved_panels import load_panel, unseen_error_db
 from trtc_hw import app
+from trtc_hw.app.bench import load_bench
+from trtc_hw.app.results.run_folder import read_record
 from trtc_hw.calibration.journal import read_journal
 from trtc_hw.drivers.trace import read_trace
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene
 
-VERSION_1 = ROOT / "tests" / "data" / "released" / "1"
+VERSION_1 = ROOT / "tests" / "data" / "released" / "1"  # written by 7643de1
+SECOND_RELEASE = VERSION_1.with_name("2")  # written by 7a14895
+SENT = b"for the first group", b"for the second"
 
 
 @pytest.fixture
@@ -37,17 +42,20 @@ def holds(new, old):
     return new == old
 
 
-def test_a_result_loses_nothing(tmp_path):
-    result = app.load_result(VERSION_1 / "run")
-    summary = json.loads((VERSION_1 / "run" / "run.json").read_text())["summary"]
+@pytest.mark.parametrize(
+    "folder", [VERSION_1 / "run", SECOND_RELEASE / "coupled", SECOND_RELEASE / "sampled"]
+)
+def test_a_result_loses_nothing(tmp_path, folder):
+    result = app.load_result(folder)
+    summary = json.loads((folder / "run.json").read_text())["summary"]
     for key in ("ideal_rate", "predicted_rate", "measured_rate", "simulated"):
         assert getattr(result, key) == pytest.approx(summary[key])
     app.save_result(tmp_path / "again.npz", result)
-    with np.load(VERSION_1 / "run" / "result.npz") as old, np.load(tmp_path / "again.npz") as new:
+    with np.load(folder / "result.npz") as old, np.load(tmp_path / "again.npz") as new:
         assert holds(json.loads(new["experiment"].item()), json.loads(old["experiment"].item()))
         for name in set(old) - {"experiment"}:
             np.testing.assert_array_equal(old[name], new[name], err_msg=name)
-    page = trtc_json("report", VERSION_1 / "run", "--out", tmp_path / "report.html")
+    page = trtc_json("report", folder, "--out", tmp_path / "report.html")
     assert page["simulated"] is True
 
 
@@ -82,3 +90,33 @@ def test_a_stopped_run_resumes(bench, tmp_path):
     assert len(read_trace(folder / "trace.jsonl")) > 100
     result = app.calibrate(bench.path, folder, resume=True)
     assert calibration_error_db(result.calibration, bench.world) < -25
+
+
+def test_a_coupled_result_still_predicts_its_panel():
+    calibration = app.load_result(SECOND_RELEASE / "coupled").calibration
+    assert calibration.coupled is not None
+    assert unseen_error_db(calibration, load_panel("dipoles_4")) < -25
+
+
+def test_a_sampled_result_keeps_its_rate_and_can_be_sent(tmp_path):
+    stored = app.load_result(SECOND_RELEASE / "sampled")
+    assert stored.codes.sampled
+    assert stored.carried_rate == pytest.approx(6.43036, abs=1e-5)
+    with app.simulated_bench(Scene(rows=3, columns=3, users=2), groups=[0, 1]) as path:
+        transfer = app.send(path, stored, SENT, tmp_path, constellation="qpsk", report=False)
+    assert tuple(user.file.read_bytes() for user in transfer.users) == SENT
+
+
+@pytest.mark.parametrize("settings", [None, SECOND_RELEASE / "transfer" / "air.json"])
+@pytest.mark.parametrize("group", [0, 1])
+def test_a_transfers_captures_give_its_files(tmp_path, settings, group):
+    capture = SECOND_RELEASE / "transfer" / "captures" / f"user_{group}.sigmf-meta"
+    transfer = app.receive(capture, tmp_path, settings=settings, group=group, report=False)
+    assert transfer.simulated
+    assert transfer.users[0].file.read_bytes() == SENT[group]
+
+
+def test_a_transfers_record_and_bench_file_open():
+    folder = SECOND_RELEASE / "transfer"
+    assert read_record(folder)["summary"]["complete"] is True
+    assert load_bench(folder / "bench.used.toml").settings.capture.sample_rate_hz == 48e3
