@@ -11,11 +11,11 @@ import numpy as np
 from benchmarks.common import print_table
 from benchmarks.loop import true_rate
 from trtc_hw import app
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.simulation import simulated_bench_text
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.calibration import plan_probes
-from trtc_hw.calibration.journal import read_journal
 from trtc_hw.sim.bench import serve_bench
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene

@@ -29,7 +29,7 @@ from trtc_hw.drivers.files import (
     write_pattern_log,
     write_touchstone,
 )
-from trtc_hw.drivers.files.workbook import MAX_WORKBOOK_BYTES
+from trtc_hw.drivers.files.parsing.workbook import MAX_WORKBOOK_BYTES
 from trtc_hw.limits import MAX_FILE_BYTES
 
 USERS = 4

@@ -18,10 +18,10 @@ from benchmarks.common import print_table
 from benchmarks.loop import true_rate
 from trtc_hw import app
 from trtc_hw.app import hardware
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.simulation import simulated_bench_text
 from trtc_hw.arrays import ComplexArray, IntArray
-from trtc_hw.calibration.acquisition import BatchReader, patterns_of, values_of
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.calibration.acquire.instruments import BatchReader, patterns_of, values_of
 from trtc_hw.drivers.trace import read_trace
 from trtc_hw.errors import DeviceError
 from trtc_hw.sim.bench import ServedBench, serve_bench

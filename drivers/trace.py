@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from trtc_hw.drivers.files.text import LineError, read_bytes, reading
+from trtc_hw.drivers.files.parsing.text import LineError, read_bytes, reading
 from trtc_hw.errors import writing_to
 
 # Called with the device ("surface" or "vna"), the event and its bytes. A driver reports "open"

@@ -40,8 +40,7 @@ def test_the_middle_layers_stand_apart(layer):
 
 
 def test_fitting_does_no_io():
-    fitting = [path for path in (ROOT / "calibration").rglob("*.py") if path.stem != "journal"]
-    assert not imported(fitting) & IO
+    assert not imported((ROOT / "calibration").rglob("*.py")) & IO
 
 
 def test_the_control_loop_cannot_see_the_simulator():
@@ -63,7 +62,7 @@ def test_help_loads_no_heavy_library():
 
 
 def test_the_application_imports_one_way():
-    order = "validation", "bench", "results", "hardware", "recording", "steps", "loop", "cli"
+    order = "validation", "bench", "results", "hardware", "connecting", "steps", "loop", "cli"
     app = ROOT / "trtc_hw" / "app"
     for place, name in enumerate(order):
         text = "".join(

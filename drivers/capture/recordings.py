@@ -13,7 +13,7 @@ import numpy as np
 
 from trtc_hw import __version__
 from trtc_hw.arrays import ComplexArray, positive_number, whole_number
-from trtc_hw.drivers.files.text import read_text
+from trtc_hw.drivers.files.parsing.text import read_text
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError, writing_to
 

@@ -3,16 +3,16 @@
 Every refusal is an InputError that names the file and, where there is one, the line.
 """
 
-from trtc_hw.drivers.files.binary import read_npz
 from trtc_hw.drivers.files.cells import read_cell_states, read_cell_table
 from trtc_hw.drivers.files.channels import read_channels
 from trtc_hw.drivers.files.describe import describe_file
-from trtc_hw.drivers.files.log_layout import LogLayout
-from trtc_hw.drivers.files.numerals import parse_complex
-from trtc_hw.drivers.files.pattern_log import PatternLog, read_pattern_log, write_pattern_log
-from trtc_hw.drivers.files.sweep import Sweep
+from trtc_hw.drivers.files.logs.layout import LogLayout
+from trtc_hw.drivers.files.logs.pattern_log import PatternLog, read_pattern_log, write_pattern_log
+from trtc_hw.drivers.files.parsing.binary import read_npz
+from trtc_hw.drivers.files.parsing.numerals import parse_complex
+from trtc_hw.drivers.files.parsing.text import read_text
 from trtc_hw.drivers.files.sweep_files import read_sweep, touchstone_suffix, write_touchstone
-from trtc_hw.drivers.files.text import read_text
+from trtc_hw.drivers.files.sweeps.sweep import Sweep
 from trtc_hw.drivers.files.toml_file import read_toml
 
 __all__ = [

@@ -8,14 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trtc_hw.cell import Cell
-from trtc_hw.drivers.files.columns import (
-    Signal,
-    holds_complex,
-    is_frequency,
-    read_signals,
-    unit_of,
-    words,
-)
 from trtc_hw.drivers.files.kinds import (
     TRANSMISSION_NAMES,
     Document,
@@ -24,9 +16,16 @@ from trtc_hw.drivers.files.kinds import (
     names_transmission,
     open_document,
 )
-from trtc_hw.drivers.files.numerals import is_number
-from trtc_hw.drivers.files.sweep_files import complex_sweep, parse_sweeps
-from trtc_hw.drivers.files.table import (
+from trtc_hw.drivers.files.parsing.columns import (
+    Signal,
+    holds_complex,
+    is_frequency,
+    read_signals,
+    unit_of,
+    words,
+)
+from trtc_hw.drivers.files.parsing.numerals import is_number
+from trtc_hw.drivers.files.parsing.table import (
     Line,
     Table,
     find_header,
@@ -35,7 +34,8 @@ from trtc_hw.drivers.files.table import (
     table_below,
     table_of_numbers,
 )
-from trtc_hw.drivers.files.text import LineError, quoted, reading
+from trtc_hw.drivers.files.parsing.text import LineError, quoted, reading
+from trtc_hw.drivers.files.sweep_files import complex_sweep, parse_sweeps
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_STATES, check_limit
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, complex_array
-from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_matrix
-from trtc_hw.drivers.files.columns import (
+from trtc_hw.drivers.files.kinds import ELEMENT_LABELS, ROW_LABELS, open_document
+from trtc_hw.drivers.files.parsing.binary import ARRAY_SUFFIXES, read_matrix
+from trtc_hw.drivers.files.parsing.columns import (
     Signal,
     holds_complex,
     is_frequency,
@@ -17,12 +18,11 @@ from trtc_hw.drivers.files.columns import (
     unit_of,
     words,
 )
-from trtc_hw.drivers.files.kinds import ELEMENT_LABELS, ROW_LABELS, open_document
-from trtc_hw.drivers.files.numerals import is_imaginary, is_number
-from trtc_hw.drivers.files.sweep import Sweep, parameter_name, working_frequency_hz
+from trtc_hw.drivers.files.parsing.numerals import is_imaginary, is_number
+from trtc_hw.drivers.files.parsing.table import Table, counts_up, find_header, table_of_numbers
+from trtc_hw.drivers.files.parsing.text import LineError, quoted, reading
 from trtc_hw.drivers.files.sweep_files import complex_sweep, only_sweep
-from trtc_hw.drivers.files.table import Table, counts_up, find_header, table_of_numbers
-from trtc_hw.drivers.files.text import LineError, quoted, reading
+from trtc_hw.drivers.files.sweeps.sweep import Sweep, parameter_name, working_frequency_hz
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 

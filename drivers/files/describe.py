@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_npz
 from trtc_hw.drivers.files.cells import parse_cell_table
 from trtc_hw.drivers.files.channels import read_channels
 from trtc_hw.drivers.files.kinds import Document, open_document
-from trtc_hw.drivers.files.log_layout import LogLayout
-from trtc_hw.drivers.files.pattern_log import PatternLog, open_log, parse_log
-from trtc_hw.drivers.files.patterns import format_patterns
-from trtc_hw.drivers.files.sweep import SweepRecord
+from trtc_hw.drivers.files.logs.layout import LogLayout
+from trtc_hw.drivers.files.logs.pattern_log import PatternLog, open_log, parse_log
+from trtc_hw.drivers.files.logs.patterns import format_patterns
+from trtc_hw.drivers.files.parsing.binary import ARRAY_SUFFIXES, read_npz
+from trtc_hw.drivers.files.parsing.table import table_of_numbers
+from trtc_hw.drivers.files.parsing.text import FileError, reading
 from trtc_hw.drivers.files.sweep_files import complex_sweep, parse_sweeps
-from trtc_hw.drivers.files.table import table_of_numbers
-from trtc_hw.drivers.files.text import FileError, reading
+from trtc_hw.drivers.files.sweeps.sweep import SweepRecord
 from trtc_hw.drivers.files.toml_file import read_toml
 from trtc_hw.drivers.files.weights import read_weights
 from trtc_hw.errors import InputError

@@ -7,13 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from trtc_hw.drivers.files.citi import is_citi
-from trtc_hw.drivers.files.columns import PHASE_UNITS, unit_of, words
-from trtc_hw.drivers.files.hfss import is_hfss_report
-from trtc_hw.drivers.files.log_layout import find_log_header, has_patterns, rows_look_like_log
-from trtc_hw.drivers.files.numerals import is_imaginary
-from trtc_hw.drivers.files.sweep import parameter_in
-from trtc_hw.drivers.files.table import (
+from trtc_hw.drivers.files.logs.layout import find_log_header, has_patterns, rows_look_like_log
+from trtc_hw.drivers.files.parsing.columns import PHASE_UNITS, unit_of, words
+from trtc_hw.drivers.files.parsing.numerals import is_imaginary
+from trtc_hw.drivers.files.parsing.table import (
     Line,
     find_header,
     header_names,
@@ -21,10 +18,13 @@ from trtc_hw.drivers.files.table import (
     opening,
     without_comments,
 )
-from trtc_hw.drivers.files.text import binary_kind, decode_text, listed, quoted, read_bytes
-from trtc_hw.drivers.files.touchstone import is_touchstone
-from trtc_hw.drivers.files.vna_csv import is_vna_csv
-from trtc_hw.drivers.files.workbook import is_workbook, read_workbook
+from trtc_hw.drivers.files.parsing.text import binary_kind, decode_text, listed, quoted, read_bytes
+from trtc_hw.drivers.files.parsing.workbook import is_workbook, read_workbook
+from trtc_hw.drivers.files.sweeps.citi import is_citi
+from trtc_hw.drivers.files.sweeps.hfss import is_hfss_report
+from trtc_hw.drivers.files.sweeps.sweep import parameter_in
+from trtc_hw.drivers.files.sweeps.touchstone import is_touchstone
+from trtc_hw.drivers.files.sweeps.vna_csv import is_vna_csv
 from trtc_hw.errors import InputError
 
 Kind = Literal["sweep", "pattern_log", "channels", "cell_table", "weights", "settings"]

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from trtc_hw.drivers.files.citi import is_citi, parse_citi
-from trtc_hw.drivers.files.hfss import is_hfss_report, parse_hfss_report
 from trtc_hw.drivers.files.kinds import Document, open_document
-from trtc_hw.drivers.files.sweep import Sweep, SweepRecord, parameter_ports
-from trtc_hw.drivers.files.text import listed, quoted, reading
-from trtc_hw.drivers.files.touchstone import is_touchstone, parse_touchstone
-from trtc_hw.drivers.files.vna_csv import parse_vna_csv
+from trtc_hw.drivers.files.parsing.text import listed, quoted, reading
+from trtc_hw.drivers.files.sweeps.citi import is_citi, parse_citi
+from trtc_hw.drivers.files.sweeps.hfss import is_hfss_report, parse_hfss_report
+from trtc_hw.drivers.files.sweeps.sweep import Sweep, SweepRecord, parameter_ports
+from trtc_hw.drivers.files.sweeps.touchstone import is_touchstone, parse_touchstone
+from trtc_hw.drivers.files.sweeps.vna_csv import parse_vna_csv
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from trtc_hw.drivers.files.table import numbered_lines
-from trtc_hw.drivers.files.text import LineError, check_readable, quoted, read_text, reading
+from trtc_hw.drivers.files.parsing.table import numbered_lines
+from trtc_hw.drivers.files.parsing.text import LineError, check_readable, quoted, read_text, reading
 from trtc_hw.errors import InputError
 from trtc_hw.limits import check_limit
 

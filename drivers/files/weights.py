@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, complex_array
-from trtc_hw.drivers.files.binary import ARRAY_SUFFIXES, read_matrix
 from trtc_hw.drivers.files.channels import in_named_order
-from trtc_hw.drivers.files.columns import read_signals, words
 from trtc_hw.drivers.files.kinds import ROW_LABELS, Document, open_document
-from trtc_hw.drivers.files.table import Table, counts_up, table_of_numbers
-from trtc_hw.drivers.files.text import LineError, quoted, reading
+from trtc_hw.drivers.files.parsing.binary import ARRAY_SUFFIXES, read_matrix
+from trtc_hw.drivers.files.parsing.columns import read_signals, words
+from trtc_hw.drivers.files.parsing.table import Table, counts_up, table_of_numbers
+from trtc_hw.drivers.files.parsing.text import LineError, quoted, reading
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 

@@ -5,13 +5,13 @@ import re
 from trtc_hw.arrays import positive_number, whole_number
 from trtc_hw.devices import Analyser
 from trtc_hw.drivers.trace import Trace
-from trtc_hw.drivers.vna.dialects import SCPI_DIALECTS
-from trtc_hw.drivers.vna.link import VisaLink
-from trtc_hw.drivers.vna.nanovna_shell import NanoVnaShell
-from trtc_hw.drivers.vna.nanovna_v2 import HasTextShell, NanoVnaV2
-from trtc_hw.drivers.vna.scpi import ScpiAnalyser
-from trtc_hw.drivers.vna.session import Session
-from trtc_hw.drivers.vna.time_sweep import TimeSweepAnalyser
+from trtc_hw.drivers.visa.link import VisaLink
+from trtc_hw.drivers.visa.session import Session
+from trtc_hw.drivers.vna.nanovna.shell import NanoVnaShell
+from trtc_hw.drivers.vna.nanovna.v2 import HasTextShell, NanoVnaV2
+from trtc_hw.drivers.vna.scpi.analyser import ScpiAnalyser
+from trtc_hw.drivers.vna.scpi.dialects import SCPI_DIALECTS
+from trtc_hw.drivers.vna.scpi.time_sweep import TimeSweepAnalyser
 from trtc_hw.errors import InputError
 
 __all__ = ["DIALECTS", "TimeSweepAnalyser", "open_analyser"]

@@ -5,7 +5,7 @@ from numbers import Real
 
 from trtc_hw.arrays import positive_number, whole_number
 from trtc_hw.devices import SweepSettings
-from trtc_hw.drivers.files.sweep import parameter_ports
+from trtc_hw.drivers.files.sweeps.sweep import parameter_ports
 from trtc_hw.errors import InputError
 from trtc_hw.limits import check_limit
 

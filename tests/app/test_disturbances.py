@@ -7,11 +7,11 @@ from tests.app.benches import at_reading, calibration_error_db, edit, interrupt
 from tests.app.disturbed import Disturbed, drifting, wild_at
 from tests.mapping.scenes import scene
 from trtc_hw import DeviceError, InputError, app, map_weights
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.steps.refine import Trial, best_trial
-from trtc_hw.calibration.journal import read_journal
-from trtc_hw.calibration.stepped import Stepped
-from trtc_hw.mapping.codes import slot_patterns
+from trtc_hw.calibration.acquire.stepped import Stepped
+from trtc_hw.mapping.model.codes import slot_patterns
 
 PLAN = 42  # readings that calibrate 4 x 4 cells
 PASS = 256 + 17  # and those of one pass over a table, with its references

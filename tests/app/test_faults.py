@@ -7,7 +7,7 @@ import pytest
 
 from tests.app.benches import edit, lab, trtc, trtc_json, write_toml
 from trtc_hw import app
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.drivers.trace import read_trace
 from trtc_hw.sim.faults import Fault, FaultyLink
 from trtc_hw.sim.physics import World

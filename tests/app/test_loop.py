@@ -18,7 +18,7 @@ from tests.app.benches import (
     write_toml,
 )
 from trtc_hw import Cell, InputError, app
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.drivers.files import read_sweep
 
 NOISE_W = 1e-10

@@ -12,7 +12,7 @@ from tests.app.benches import ROOT, MovedProbe, calibration_error_db, edit, lab,
 from tests.app.disturbed import NOISE_W, Disturbed
 from trtc_hw import DeviceError, InputError, app
 from trtc_hw.app.bench.experiment import Experiment, User
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.sim.emulator import Reply
 from trtc_hw.sim.server import serve_socket
 

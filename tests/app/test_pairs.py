@@ -10,8 +10,8 @@ import pytest
 
 from tests.app.benches import at_reading, edit, interrupt
 from trtc_hw import Cell, InputError, app
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.simulation import simulated_bench_text
-from trtc_hw.calibration.journal import read_journal
 from trtc_hw.mapping import rates_of
 from trtc_hw.sim.bench import serve_bench
 from trtc_hw.sim.physics import World

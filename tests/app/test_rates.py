@@ -17,12 +17,12 @@ from trtc_hw import Cell, InputError, Problem, app
 from trtc_hw.app.bench import load_bench
 from trtc_hw.app.bench.experiment import CodeSettings
 from trtc_hw.app.results.band_rates import band_rates
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.results.table_plan import plan_table
 from trtc_hw.app.simulation import simulated_bench_text
 from trtc_hw.app.steps.map import modulator_of
 from trtc_hw.boards import board_limits
-from trtc_hw.calibration.journal import read_journal
 from trtc_hw.mapping import harmonic
 from trtc_hw.sim.bench import serve_bench
 from trtc_hw.sim.physics import World

@@ -10,8 +10,8 @@ from tests.app.benches import ROOT, calibration_error_db, edit, lab, trtc_json
 from tests.solved_panels import load_panel, unseen_error_db
 from trtc_hw import app
 from trtc_hw.app.bench import load_bench
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.run_folder import read_record
-from trtc_hw.calibration.journal import read_journal
 from trtc_hw.drivers.trace import read_trace
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene

@@ -20,9 +20,9 @@ from tests.app.benches import (
     lab,
 )
 from trtc_hw import InputError, app
-from trtc_hw.calibration.acquisition import Reading
-from trtc_hw.calibration.journal import read_journal
-from trtc_hw.calibration.run_plan import Probed
+from trtc_hw.app.results.journal import read_journal
+from trtc_hw.calibration.acquire.instruments import Reading
+from trtc_hw.calibration.acquire.plan_reader import Probed
 
 
 def stop_at(bench, out, count, step=app.calibrate, stage="calibrate", **options):

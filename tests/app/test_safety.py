@@ -20,9 +20,9 @@ from tests.app.benches import MovedProbe, at_reading, edit, interrupt, lab, trtc
 from tests.app.disturbed import Disturbed, wild_at
 from tests.app.test_resume import start_calibrating, stop_at
 from trtc_hw import InputError, app
+from trtc_hw.app.results import journal
 from trtc_hw.app.signals import signals_as_ctrl_c
-from trtc_hw.calibration import journal
-from trtc_hw.calibration.acquisition import Reading
+from trtc_hw.calibration.acquire.instruments import Reading
 from trtc_hw.drivers.files.writing import write_atomically
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")

@@ -9,8 +9,8 @@ import pytest
 
 from tests.app.benches import calibration_error_db, edit, lab, trtc
 from trtc_hw import app
-from trtc_hw.calibration.acquisition import patterns_of, values_of
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.app.results.journal import read_journal
+from trtc_hw.calibration.acquire.instruments import patterns_of, values_of
 from trtc_hw.drivers.trace import read_trace
 from trtc_hw.errors import DeviceError, InputError
 

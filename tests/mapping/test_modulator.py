@@ -16,7 +16,7 @@ from tests.mapping.scenes import (
 )
 from trtc_hw import Cell, InputError, Problem, make_modulator, solve
 from trtc_hw.mapping import peak_harmonic
-from trtc_hw.mapping.frame_solver import solve_frames
+from trtc_hw.mapping.search.encoder_kernels import solve_frames
 from trtc_hw.sim.channels import paper_channels
 
 

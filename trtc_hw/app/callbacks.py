@@ -12,7 +12,7 @@ import numpy as np
 
 from trtc_hw.app.bench import Bench
 from trtc_hw.arrays import ComplexArray, IntArray
-from trtc_hw.calibration.acquisition import Progress
+from trtc_hw.calibration.acquire.instruments import Progress
 from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities, SweepSettings
 from trtc_hw.errors import DeviceError, InputError
 

@@ -26,10 +26,15 @@ from trtc_hw.app.steps.calibrate import plan_of
 from trtc_hw.app.steps.map import planned_table
 from trtc_hw.app.steps.program import slot_time_s
 from trtc_hw.arrays import IntArray
-from trtc_hw.calibration.acquisition import Instruments, Step, at_working_frequency, one_by_one
-from trtc_hw.calibration.diagnosis import LOW_SNR_DB
-from trtc_hw.calibration.stepped import reading_count
-from trtc_hw.calibration.triggered import PERIOD_STEP, TriggeredReader
+from trtc_hw.calibration.acquire.instruments import (
+    Instruments,
+    Step,
+    at_working_frequency,
+    one_by_one,
+)
+from trtc_hw.calibration.acquire.stepped import reading_count
+from trtc_hw.calibration.acquire.triggered import PERIOD_STEP, TriggeredReader
+from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB
 from trtc_hw.devices import Surface, SurfaceCapabilities, SweepSettings
 from trtc_hw.drivers.serial_link import USB_LATENCY_S
 from trtc_hw.drivers.surface.framed import FramedSurface

@@ -22,16 +22,16 @@ from trtc_hw.app.callbacks import (
     load_callback,
 )
 from trtc_hw.app.signals import uninterrupted
-from trtc_hw.calibration.acquisition import (
+from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
     Instruments,
     ProbePosition,
     Record,
     one_by_one,
 )
-from trtc_hw.calibration.triggered import TriggeredReader
+from trtc_hw.calibration.acquire.triggered import TriggeredReader
 from trtc_hw.devices import SIMULATED_MARK, Analyser, Surface, SurfaceCapabilities, SweepSettings
-from trtc_hw.drivers.files.sweep import parameter_ports
+from trtc_hw.drivers.files.sweeps.sweep import parameter_ports
 from trtc_hw.drivers.surface import LineProtocol, open_surface
 from trtc_hw.drivers.trace import Trace, record_trace
 from trtc_hw.drivers.vna import DIALECTS, open_analyser

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.connecting import OpenBench, connect
 from trtc_hw.app.hardware import RF_LEFT_ON, check_devices, is_simulated, surface_of, tracing
-from trtc_hw.app.recording import OpenBench, connect
 from trtc_hw.app.report import write_report
 from trtc_hw.app.results.compatibility import (
     check_made_for,

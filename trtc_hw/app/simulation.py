@@ -10,7 +10,7 @@ import numpy as np
 
 from trtc_hw.app.bench.experiment import User
 from trtc_hw.app.bench.template import bench_text
-from trtc_hw.drivers.files.sweep import parameter_name
+from trtc_hw.drivers.files.sweeps.sweep import parameter_name
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.problem import group_labels
 from trtc_hw.sim.bench import LINK_NOISE_DBM, SERIAL_VNAS, ServedBench, serve_bench

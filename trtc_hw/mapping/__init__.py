@@ -1,15 +1,15 @@
 """From weights to cell states: time-modulation tables, static patterns and steering."""
 
-from trtc_hw.mapping.codes import Codes, objective_rate, rates_of
-from trtc_hw.mapping.constellations import AUTO, CONSTELLATIONS, constellation_names
-from trtc_hw.mapping.harmonics import Spectrum, harmonic, peak_harmonic, spectrum
-from trtc_hw.mapping.modulation import METHODS, map_weights
+from trtc_hw.mapping.correction.retuning import retune
+from trtc_hw.mapping.model.codes import Codes, objective_rate, rates_of
+from trtc_hw.mapping.model.constellations import AUTO, CONSTELLATIONS, constellation_names
+from trtc_hw.mapping.model.frames import check_table_size, frames_that_fit
+from trtc_hw.mapping.model.harmonics import Spectrum, harmonic, peak_harmonic, spectrum
 from trtc_hw.mapping.modulator import Modulator, make_modulator
-from trtc_hw.mapping.retuning import retune
+from trtc_hw.mapping.search.task import check_weights
 from trtc_hw.mapping.static import map_static
 from trtc_hw.mapping.steering import steer
-from trtc_hw.mapping.table import check_table_size, frames_that_fit
-from trtc_hw.mapping.task import check_weights
+from trtc_hw.mapping.whole_table import METHODS, map_weights
 
 __all__ = [
     "AUTO",

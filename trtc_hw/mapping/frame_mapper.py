@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, IntArray
-from trtc_hw.mapping.codes import Codes, predict
-from trtc_hw.mapping.constellations import Names, sizes_of, symbols_of
-from trtc_hw.mapping.coupled import FrameCorrector, PanelModel, received_from
-from trtc_hw.mapping.encoder import Encoder
-from trtc_hw.mapping.faithful import fit_faithful
-from trtc_hw.mapping.objective import MARGIN_SHARE, Downlink, Goal
-from trtc_hw.mapping.optimised import fit_encoder
-from trtc_hw.mapping.table import frames_that_fit, some_labels
-from trtc_hw.mapping.task import Task
+from trtc_hw.mapping.correction.coupled import FrameCorrector, PanelModel, received_from
+from trtc_hw.mapping.model.codes import Codes, predict
+from trtc_hw.mapping.model.constellations import Names, sizes_of, symbols_of
+from trtc_hw.mapping.model.frames import frames_that_fit, some_labels
+from trtc_hw.mapping.search.encoder import Encoder
+from trtc_hw.mapping.search.faithful import fit_faithful
+from trtc_hw.mapping.search.objective import MARGIN_SHARE, Downlink, Goal
+from trtc_hw.mapping.search.optimised import fit_encoder
+from trtc_hw.mapping.search.task import Task
 from trtc_hw.rates import lowest_in_groups
 
 FITTED_CHOICES = 2**14  # elements x frames in the sample that fixes the gains

@@ -13,20 +13,20 @@ from trtc_hw.arrays import ComplexArray, IntArray, int_array, whole_number
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_TABLE_ENTRIES, check_limit
-from trtc_hw.mapping.carried import fitted_gain, sampled_sinr
-from trtc_hw.mapping.choosing import choose_constellations
-from trtc_hw.mapping.codes import Codes, checked_states
-from trtc_hw.mapping.constellations import (
+from trtc_hw.mapping.correction.coupled import PanelModel, check_model
+from trtc_hw.mapping.frame_mapper import RATED_FRAMES, FrameMapper
+from trtc_hw.mapping.model.carried import fitted_gain, sampled_sinr
+from trtc_hw.mapping.model.codes import Codes, checked_states
+from trtc_hw.mapping.model.constellations import (
     constellation_names,
     is_auto,
     joined,
     sizes_of,
     symbols_of,
 )
-from trtc_hw.mapping.coupled import PanelModel, check_model
-from trtc_hw.mapping.frame_mapper import RATED_FRAMES, FrameMapper
-from trtc_hw.mapping.table import frames_that_fit, some_labels
-from trtc_hw.mapping.task import check_weights, make_task
+from trtc_hw.mapping.model.frames import frames_that_fit, some_labels
+from trtc_hw.mapping.search.choosing import choose_constellations
+from trtc_hw.mapping.search.task import check_weights, make_task
 from trtc_hw.problem import Problem
 
 METHODS = ("optimised", "faithful")

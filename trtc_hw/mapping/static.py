@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.cell import Cell
-from trtc_hw.mapping.codes import (
+from trtc_hw.mapping.correction.coupled import PanelModel, correct_codes
+from trtc_hw.mapping.model.codes import (
     STATIC,
     Codes,
     leakage_array,
@@ -14,8 +15,7 @@ from trtc_hw.mapping.codes import (
     rated_codes,
     state_fields,
 )
-from trtc_hw.mapping.coupled import PanelModel, correct_codes
-from trtc_hw.mapping.polygons import largest_sum
+from trtc_hw.mapping.model.polygons import largest_sum
 from trtc_hw.problem import Problem
 
 STARTS = 128
@@ -60,7 +60,7 @@ def map_static(
 def _best_pattern(fields: ComplexArray, offsets: ComplexArray) -> IntArray:
     if len(fields) == 1:
         return largest_sum(fields[0], offsets[0])
-    from trtc_hw.mapping.kernels import tabu_search  # late, since it loads numba
+    from trtc_hw.mapping.search.kernels import tabu_search  # late, since it loads numba
 
     patterns, received = _aligned_patterns(fields, offsets)
     by_element = np.ascontiguousarray(fields.transpose(1, 2, 0))

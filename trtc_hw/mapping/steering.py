@@ -7,8 +7,8 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, float_array, sum_
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import direction, plane_wave, spherical_wave
-from trtc_hw.mapping.polygons import largest_sum
-from trtc_hw.mapping.task import tile_indices
+from trtc_hw.mapping.model.polygons import largest_sum
+from trtc_hw.mapping.search.task import tile_indices
 
 
 def steer(

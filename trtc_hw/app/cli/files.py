@@ -23,7 +23,7 @@ from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.steps.fit import is_coupled
 from trtc_hw.app.validation import parse_settings
 from trtc_hw.calibration import plan_probes
-from trtc_hw.calibration.coupled_fit import check_coupled_covers
+from trtc_hw.calibration.fit.coupled.fitting import check_coupled_covers
 from trtc_hw.calibration.plan import plan_coupled
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import LogLayout, describe_file, write_pattern_log

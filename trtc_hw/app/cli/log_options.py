@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from trtc_hw.drivers.files.log_readings import UNITS_HELP
+from trtc_hw.drivers.files.logs.readings import UNITS_HELP
 
 
 def _option(name: str, metavar: str | None, help_text: str) -> Any:

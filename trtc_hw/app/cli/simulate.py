@@ -14,7 +14,7 @@ from trtc_hw.app.cli import output
 from trtc_hw.app.cli.output import AsJson, Seed
 from trtc_hw.boards import BOARDS
 from trtc_hw.cell import Cell
-from trtc_hw.drivers.files.binary import read_npz
+from trtc_hw.drivers.files.parsing.binary import read_npz
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.sim.bench import serve_bench

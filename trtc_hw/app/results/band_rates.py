@@ -6,7 +6,7 @@ from trtc_hw.app.results.result import Result
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.calibration import Calibration
 from trtc_hw.mapping import Codes, rates_of
-from trtc_hw.mapping.codes import slot_patterns, useful_phasors
+from trtc_hw.mapping.model.codes import slot_patterns, useful_phasors
 from trtc_hw.rates import Rates
 
 MOST_FREQUENCIES = 41  # An odd number, so that the working frequency is among them.

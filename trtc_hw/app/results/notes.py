@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from trtc_hw.arrays import FloatArray
-from trtc_hw.calibration.acquisition import Reading
-from trtc_hw.drivers.files.text import listed
+from trtc_hw.calibration.acquire.instruments import Reading
+from trtc_hw.drivers.files.parsing.text import listed
 
 _NOTABLE_DRIFT_DEG, _NOTABLE_DRIFT_DB = 10.0, 0.5
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from trtc_hw.app.bench import Bench, BenchSettings
 from trtc_hw.app.bench.experiment import Experiment
-from trtc_hw.app.recording import OpenBench
+from trtc_hw.app.connecting import OpenBench
+from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.notes import wild_notes
 from trtc_hw.app.results.result import Band, Result
 from trtc_hw.app.results.run_folder import JOURNAL_FILE, RECORD_FILE, read_record
@@ -25,14 +26,17 @@ from trtc_hw.calibration import (
     resolve_by_readings,
     resolve_conjugate,
 )
-from trtc_hw.calibration.acquisition import ProbePosition, at_working_frequency
-from trtc_hw.calibration.coupled_fit import PatternReadings, add_coupling, check_coupled_covers
-from trtc_hw.calibration.guards import CHECK
-from trtc_hw.calibration.journal import read_journal
+from trtc_hw.calibration.acquire.guards import CHECK
+from trtc_hw.calibration.acquire.instruments import ProbePosition, at_working_frequency
+from trtc_hw.calibration.acquire.plan_reader import CALIBRATE, Probed, read_plan, replay_plan
+from trtc_hw.calibration.acquire.stepped import read_patterns
+from trtc_hw.calibration.fit.coupled.fitting import (
+    PatternReadings,
+    add_coupling,
+    check_coupled_covers,
+)
 from trtc_hw.calibration.model import join_users
 from trtc_hw.calibration.plan import plan_coupled
-from trtc_hw.calibration.run_plan import CALIBRATE, Probed, read_plan, replay_plan
-from trtc_hw.calibration.stepped import read_patterns
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import spherical_wave

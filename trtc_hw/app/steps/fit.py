@@ -15,11 +15,15 @@ from trtc_hw.app.steps.log_users import match_users
 from trtc_hw.app.validation import parse_settings
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.calibration import Calibration, fit_log
-from trtc_hw.calibration.coupled_fit import PatternReadings, add_coupling, check_coupled_covers
-from trtc_hw.calibration.log_fit import wild_rows
+from trtc_hw.calibration.fit.coupled.fitting import (
+    PatternReadings,
+    add_coupling,
+    check_coupled_covers,
+)
+from trtc_hw.calibration.fit.log_fit import wild_rows
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import LogLayout, PatternLog, read_pattern_log
-from trtc_hw.drivers.files.log_rows import lines_text
+from trtc_hw.drivers.files.logs.rows import lines_text
 from trtc_hw.errors import InputError
 from trtc_hw.units import dbm_to_w
 

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from trtc_hw.app.recording import OpenBench
+from trtc_hw.app.connecting import OpenBench
 from trtc_hw.app.results.notes import drift_notes, wild_notes
 from trtc_hw.app.results.result import Measurement, Result, codes_of
 from trtc_hw.app.steps.map import corrected_codes
 from trtc_hw.app.steps.refine import Trial, best_trial, refine
-from trtc_hw.calibration.stepped import Stepped, read_patterns
+from trtc_hw.calibration.acquire.stepped import Stepped, read_patterns
 from trtc_hw.mapping import Codes
-from trtc_hw.mapping.codes import slot_patterns
+from trtc_hw.mapping.model.codes import slot_patterns
 
 
 def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:

@@ -15,7 +15,7 @@ from trtc_hw.calibration import channels_of
 from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import check_weights
-from trtc_hw.mapping.codes import useful_peak
+from trtc_hw.mapping.model.codes import useful_peak
 from trtc_hw.problem import Problem, group_labels
 from trtc_hw.rates import turn_rates, weight_rates
 from trtc_hw.solver import solve

@@ -16,7 +16,7 @@ from trtc_hw.app.studies.schema import Study, load_study
 from trtc_hw.app.studies.trial import Task
 from trtc_hw.app.validation import changed
 from trtc_hw.arrays import whole_number
-from trtc_hw.calibration.acquisition import Progress
+from trtc_hw.calibration.acquire.instruments import Progress
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError, TrtcError
 

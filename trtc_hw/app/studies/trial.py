@@ -13,7 +13,7 @@ from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration import channels_of, fit_complex, plan_probes
 from trtc_hw.calibration.model import centred_transmission
 from trtc_hw.mapping import frames_that_fit
-from trtc_hw.mapping.codes import predict, rates_of, state_fields
+from trtc_hw.mapping.model.codes import predict, rates_of, state_fields
 from trtc_hw.rates import Rates, weight_rates
 from trtc_hw.sim.channels import complex_normal, paper_channels
 from trtc_hw.solver.baselines import first_beam

@@ -13,7 +13,7 @@ from trtc_hw.app.transfer.plan import Plan
 from trtc_hw.app.transfer.sources import Source
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.devices import Surface
-from trtc_hw.mapping.table import table_labels
+from trtc_hw.mapping.model.frames import table_labels
 
 # Each group's packets. All groups have equally many in a burst.
 Burst = Sequence[Sequence[Packet]]

@@ -21,8 +21,8 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import CONSTELLATIONS, Codes
-from trtc_hw.mapping.carried import NOISE_DRAWS, fitted_gain, gaussian_bits
-from trtc_hw.mapping.constellations import AUTO, constellation_names, is_auto, sizes_of
+from trtc_hw.mapping.model.carried import NOISE_DRAWS, fitted_gain, gaussian_bits
+from trtc_hw.mapping.model.constellations import AUTO, constellation_names, is_auto, sizes_of
 from trtc_hw.rates import Rates
 
 SAMPLES_PER_SLOT = 10  # with fewer, the samples blur the slots' edges by enough to cost SINR

@@ -34,7 +34,7 @@ from trtc_hw.drivers.capture.recordings import Recorder
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_FILE_BYTES, MAX_SLOTS
-from trtc_hw.mapping.constellations import constellation_names, is_auto
+from trtc_hw.mapping.model.constellations import constellation_names, is_auto
 from trtc_hw.units import power_db
 
 CAPTURES_FOLDER = "captures"

@@ -24,12 +24,12 @@ from trtc_hw.app.results.table_plan import planned_slot_s
 from trtc_hw.app.transfer.plan import SAMPLES_PER_SLOT, Limits, Plan, check_controller, noise_of
 from trtc_hw.app.transfer.sources import Source, radio_source, vna_source
 from trtc_hw.arrays import FloatArray
-from trtc_hw.calibration.stepped import read_patterns
+from trtc_hw.calibration.acquire.stepped import read_patterns
 from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities
 from trtc_hw.errors import InputError, TrtcError
 from trtc_hw.mapping import harmonic
-from trtc_hw.mapping.carried import sampled_sinr
-from trtc_hw.mapping.codes import slot_patterns
+from trtc_hw.mapping.model.carried import sampled_sinr
+from trtc_hw.mapping.model.codes import slot_patterns
 
 
 @dataclass(frozen=True)

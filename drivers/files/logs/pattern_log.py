@@ -1,0 +1,208 @@
+"""Read and write logs of patterns and readings, for labs that measure with their own tools."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
+from trtc_hw.drivers.files.kinds import Document, open_document
+from trtc_hw.drivers.files.logs.layout import (
+    LogLayout,
+    declared_states,
+    find_columns,
+    find_named_header,
+    log_table,
+    pattern_columns,
+)
+from trtc_hw.drivers.files.logs.patterns import (
+    bits_per_element,
+    format_patterns,
+    parse_patterns,
+    parse_states,
+)
+from trtc_hw.drivers.files.logs.readings import (
+    SIMULATED,
+    check_one_kind,
+    find_readings,
+    read_columns,
+    read_files,
+)
+from trtc_hw.drivers.files.logs.rows import (
+    check_one_setup,
+    drop_unreadable,
+    frequency_column,
+    lines_text,
+    notes_on_unused,
+    rows_at_frequency,
+    select_rows,
+)
+from trtc_hw.drivers.files.parsing.columns import Signal, words
+from trtc_hw.drivers.files.parsing.table import Table, open_line
+from trtc_hw.drivers.files.parsing.text import LineError, check_readable, reading
+from trtc_hw.drivers.files.writing import csv_text, write_atomically
+from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_USERS, check_limit
+
+
+@dataclass(frozen=True, eq=False)
+class PatternLog:
+    """What a pattern log holds.
+
+    `patterns` (rows x elements) are states, and `readings` (rows x users) are complex ratios. If
+    `power_only`, the readings are linear powers: watts if `in_watts`, and otherwise ratios to the
+    source's power. `simulated` says that the log, or a file that it names, is marked so.
+    `parameters` has each user's S-parameter, or None where the log does not give it. `lines` has
+    each row's line number. `notes` say what was ignored, left out or assumed.
+    """
+
+    patterns: IntArray
+    readings: ComplexArray | FloatArray
+    power_only: bool
+    users: tuple[str, ...]
+    frequency_hz: float | None
+    in_watts: bool
+    simulated: bool
+    parameters: tuple[str | None, ...] = ()
+    lines: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def read_pattern_log(
+    path: str | Path,
+    *,
+    elements: int | None = None,
+    states: int = 2,
+    frequency_hz: float | None = None,
+    parameters: Sequence[str] = ("S21",),
+    layout: LogLayout | None = None,
+) -> PatternLog:
+    """Read a table of patterns with their readings, or with the names of sweep files.
+
+    `elements` and `states` are the panel's element count and a cell's state count. `frequency_hz`
+    chooses among the rows of a log that has several frequencies, and says where to read sweep
+    files. Each of `parameters` is one user in those files. `layout` names columns and chooses rows.
+    """
+    layout = layout or LogLayout()
+    with reading(path) as file:
+        document = open_log(file, layout)
+        return parse_log(document, layout, elements, states, frequency_hz, parameters)[0]
+
+
+def open_log(path: Path, layout: LogLayout) -> Document:
+    def has_log(sheet: Document) -> bool:
+        is_named = layout.names_columns and find_named_header(sheet.lines, layout) is not None
+        return is_named or sheet.kind == "pattern_log"
+
+    document = open_document(path, "pattern_log", layout.sheet, has_log)
+    if document.kind == "pattern_log" or layout.names_columns or layout.pattern_format:
+        return document
+    # A log with a column named "state" looks like a cell table.
+    if document.kind is None or find_named_header(document.lines, layout) is None:
+        raise document.wrong_kind("pattern_log")
+    return document
+
+
+def parse_log(
+    document: Document,
+    layout: LogLayout,
+    elements: int | None,
+    states: int | None,
+    frequency_hz: float | None,
+    parameters: Sequence[str],
+) -> tuple[PatternLog, int]:
+    """Return the log and its state count. With `states` None, the header gives it, or else 2."""
+    table = log_table(document.lines, open_line(document.text), layout, document.is_sheet)
+    notes = list(document.notes)
+    if table.commented_rows:
+        notes.append(f"Rows marked as comments were left out: {lines_text(table.commented_rows)}.")
+    of_patterns = pattern_columns(table, layout)
+    ignored = find_columns(table, layout.ignore_columns, "--ignore-column")
+    table, tested, selection_notes = select_rows(table, layout.where)
+    notes += selection_notes
+
+    others = [c for c in range(len(table.names)) if c not in {*of_patterns, *ignored}]
+    named = find_columns(table, layout.reading_columns, "--reading-column")
+    axis = frequency_column(table, [column for column in others if column not in named])
+    free = [column for column in others if column != axis and column not in tested]
+    if layout.skip_unreadable:
+        source = find_readings(table, free, layout)
+        numbers = source.numbers + ([] if axis is None else [axis])
+        table, skip_notes = drop_unreadable(table, of_patterns, numbers, source.files)
+        notes += skip_notes
+    if axis is not None:
+        table, frequency_hz, row_notes = rows_at_frequency(
+            table, axis, of_patterns[0], frequency_hz
+        )
+        notes += row_notes
+
+    patterns, states = _patterns(table, of_patterns, layout, elements, states)
+    source = find_readings(table, free, layout)
+    unused = [column for column in free if column not in source.numbers + source.files]
+    settings = [column for column in unused if column not in source.unchosen]
+    check_one_setup(table, settings, source.angles)
+    notes += [*notes_on_unused(table, sorted({*unused, *ignored}), settings), *source.notes]
+    if source.files:
+        read = read_files(table, source.files, document.path.parent, parameters, frequency_hz)
+    else:
+        check_limit("users", len(source.groups), MAX_USERS)
+        read = read_columns(table, source.groups, frequency_hz)
+
+    check_limit("users", len(read.signals), MAX_USERS)
+    users = _user_names(read.signals)
+    check_readable("".join(users), table.header_line)
+    check_one_kind(read.signals, users, table.header_line)
+    power_only = not read.signals[0].has_phase
+    values = np.stack([signal.values for signal in read.signals], axis=1)
+    log = PatternLog(
+        patterns=patterns,
+        readings=np.abs(values) ** 2 if power_only else values,
+        power_only=power_only,
+        users=users,
+        frequency_hz=read.frequency_hz,
+        in_watts=read.signals[0].in_watts,
+        simulated=read.simulated or bool(SIMULATED.search(document.text)),
+        parameters=tuple(read.parameters),
+        lines=tuple(table.lines),
+        notes=(*notes, *read.notes),
+    )
+    return log, states
+
+
+def _patterns(
+    table: Table, columns: list[int], layout: LogLayout, elements: int | None, states: int | None
+) -> tuple[IntArray, int]:
+    name = table.names[columns[0]]
+    declared = declared_states(name)
+    states = declared or 2 if states is None else states
+    if declared not in (None, states):
+        fault = f"these patterns are for {declared} states, not {states}; give --bits or --cell"
+        raise LineError(table.header_line, fault)
+    if len(columns) > 1:
+        rows = [[row[column] for column in columns] for row in table.rows]
+        return parse_states(rows, table.lines, elements=elements, states=states), states
+    form = layout.pattern_format or ("hex" if "hex" in words(name) else None)
+    cells = table.cells(columns[0])
+    return parse_patterns(cells, table.lines, elements=elements, states=states, form=form), states
+
+
+def _user_names(signals: list[Signal]) -> tuple[str, ...]:
+    counts = Counter(signal.label for signal in signals)
+    return tuple(
+        one.label if one.label and counts[one.label] == 1 else f"{one.label or 'user'} {index}"
+        for index, one in enumerate(signals)
+    )
+
+
+def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2) -> None:
+    """Write patterns (rows x elements) with empty columns to fill in: re and im, or power_dbm."""
+    bits_per_element(states)
+    table = int_array("patterns", patterns, ndim=2)
+    if table.size == 0 or table.min() < 0 or table.max() >= states:
+        raise InputError(f"patterns must hold states from 0 to {states - 1}")
+    header = ["pattern" if states == 2 else f"pattern ({states} states)", "re", "im", "power_dbm"]
+    rows = ([text, "", "", ""] for text in format_patterns(table, states))
+    write_atomically(Path(path), csv_text([header, *rows]))

@@ -1,0 +1,225 @@
+"""The triggered reader, on a small bench of arrays whose trigger faults are planted."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+from trtc_hw.calibration.acquire.triggered import TriggeredReader
+from trtc_hw.devices import SurfaceCapabilities, TriggerLimits
+from trtc_hw.errors import DeviceError, InputError
+
+ELEMENTS = 32
+POINT_S = 1e-3
+
+
+class Rig:
+    """A controller and a VNA in one. `counts` maps a pulse's number to the points that it makes."""
+
+    identity = "test VNA"
+
+    def __init__(self, seed=0, *, passes=1, snr_db=30, table=500, points=500, rate=0.0):
+        self.rng = np.random.default_rng(seed)
+        self.capabilities = SurfaceCapabilities("test board", table, batch_patterns=table)
+        self.limits = TriggerLimits(points, passes, POINT_S)
+        self.paths = self.normal(2, ELEMENTS) / np.sqrt(ELEMENTS)
+        self.noise_std, self.rate = 10 ** (-snr_db / 20), rate
+        self.counts, self.pulses, self.sweeps, self.busy_s = {}, 0, [], POINT_S
+        self.gain = lambda pulse: 1
+
+    def normal(self, *shape):
+        return (self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)) / np.sqrt(2)
+
+    def truth(self, patterns):
+        return (2 * patterns - 1) @ self.paths.T
+
+    def patterns(self, count):
+        return self.rng.integers(2, size=(count, ELEMENTS))
+
+    def reader(self, **options):
+        settings = {"tiles": np.arange(ELEMENTS), "state_count": 2, "settle_s": 1e-4}
+        return TriggeredReader(self, self, **settings | options)
+
+    def trigger_limits(self):
+        return self.limits
+
+    def load_batch(self, patterns):
+        assert len(patterns) <= self.capabilities.batch_patterns
+        self.batch = patterns
+
+    def arm(self, points):
+        assert 2 <= points <= self.limits.max_points
+        self.sweeps.append(points)
+        self.taken = []
+
+    def step_through(self, settle_s, point_s):
+        every = np.ceil(self.busy_s / (settle_s + point_s))
+        for index, values in enumerate(self.truth(self.batch)):
+            count = self.rng.choice([0, 2]) if self.rng.random() < self.rate else 1
+            count = self.counts.get(self.pulses, count) * (index % every == 0)
+            self.taken += [values * self.gain(self.pulses)] * count
+            self.pulses += 1
+
+    def collect(self):
+        points, passes = self.sweeps[-1], self.limits.passes
+        if len(self.taken) < points * passes:
+            return None
+        taken = np.reshape(self.taken[: points * passes], (passes, points, 2))
+        values = np.array([taken[0, :, 0], taken[-1, :, 1]])
+        return values + self.noise_std * self.normal(2, points)
+
+
+def read(reader, patterns):
+    times_s, values = zip(*reader(patterns), strict=True)
+    return np.array(times_s), np.array(values)[..., 0]
+
+
+def assert_right(rig, reader, patterns):
+    errors = np.abs(read(reader, patterns)[1] - rig.truth(patterns))
+    assert errors.max() < 8 * rig.noise_std + 0.02
+
+
+@pytest.mark.parametrize("limits", [{"table": 40}, {"points": 25}, {"passes": 2}, {"table": 10}])
+def test_batches_fit_both_devices_and_readings_keep_their_order(limits):
+    rig = Rig(**limits)
+    reader, patterns = rig.reader(), rig.patterns(100)
+    times_s, values = read(reader, patterns)
+    np.testing.assert_allclose(values, rig.truth(patterns), atol=5 * rig.noise_std)
+    assert np.all(np.diff(times_s) >= 0) and times_s[-1] > times_s[0]
+    assert reader.notes == ()
+
+
+def test_a_clean_batch_takes_one_sweep_with_six_more_points():
+    rig = Rig(snr_db=50)
+    reader = rig.reader()
+    for count in (300, 1):
+        assert_right(rig, reader, rig.patterns(count))
+    assert rig.sweeps[1:] == [306, 7]
+
+
+@pytest.mark.parametrize("passes", [1, 2])
+def test_every_drop_and_double_is_caught_alone_and_in_pairs_that_cancel(passes):
+    pulses = range(passes * (4 + 6))
+    faults = [{pulse: count} for pulse in pulses for count in (0, 2, 3)]
+    faults += [{dropped: 0, doubled: 2} for dropped, doubled in permutations(pulses, 2)]
+    rig, caught = Rig(passes=passes, snr_db=40), 0
+    for fault in faults:
+        reader, rig.counts = rig.reader(), {}
+        read(reader, rig.patterns(1))
+        rig.counts = {rig.pulses + pulse: count for pulse, count in fault.items()}
+        assert_right(rig, reader, rig.patterns(4))
+        caught += bool(reader.notes)
+    assert caught > 0.9 * len(faults)  # The rest fall on the last known patterns, and do no harm.
+
+
+def test_a_double_cannot_hide_among_equal_patterns():
+    rig = Rig()
+    reader, patterns = rig.reader(), np.repeat(rig.patterns(10), 3, axis=0)
+    read(reader, patterns[:1])
+    rig.counts = {rig.pulses + 7: 2, rig.pulses + 25: 0}
+    assert_right(rig, reader, patterns)
+    assert "1 triggered sweep(s) failed" in reader.notes[0]
+
+
+@pytest.mark.parametrize(("passes", "snr_db"), [(1, 40), (2, 30), (2, 15)])
+def test_one_bad_trigger_in_a_hundred_still_gives_the_right_readings(passes, snr_db):
+    for seed in range(4):
+        rig = Rig(seed, passes=passes, snr_db=snr_db, rate=0.01)
+        assert_right(rig, rig.reader(), rig.patterns(300))
+
+
+def test_power_only_readings_are_checked_without_their_phase():
+    rig = Rig(rate=0.01)
+    rig.gain = lambda pulse: np.exp(1j * pulse**2)
+    patterns = rig.patterns(200)
+    values = read(rig.reader(power_only=True), patterns)[1]
+    np.testing.assert_allclose(abs(values), abs(rig.truth(patterns)), atol=8 * rig.noise_std)
+
+
+def test_a_strong_beam_raises_no_false_alarm():
+    for seed in range(40):
+        rig = Rig(seed, snr_db=25)
+        rig.paths = np.abs(rig.paths) + 0j  # Patterns of mostly ones are now beams.
+        reader, beams = rig.reader(), rig.patterns(200) | rig.patterns(200) | rig.patterns(200)
+        read(reader, beams)
+        assert reader.failed_sweeps == 0
+
+
+def test_steady_drift_is_no_fault():
+    rig = Rig(passes=2)
+    rig.gain = lambda pulse: np.exp((0.0005 + 0.003j) * pulse)  # 50 degrees in each pass
+    reader = rig.reader()
+    read(reader, rig.patterns(300))
+    assert reader.failed_sweeps == 0
+
+
+def test_a_wild_reading_of_a_known_pattern_costs_one_repeat():
+    rig = Rig()
+    reader = rig.reader()
+    read(reader, rig.patterns(1))
+    rig.gain = lambda pulse, wild=rig.pulses + 1: -3 if pulse == wild else 1
+    assert_right(rig, reader, rig.patterns(50))
+    assert reader.failed_sweeps == 1
+
+
+def test_wild_readings_among_the_patterns_are_not_taken_for_a_shift():
+    rig = Rig(snr_db=40)
+    reader, patterns = rig.reader(), rig.patterns(100)
+    read(reader, patterns[:1])
+    second = rig.pulses + 106  # A missed trigger makes it read every point twice.
+    rig.counts = {rig.pulses: 0}
+    rig.gain = lambda pulse: 8 if pulse - second in (3 + 20, 106 + 3 + 50) else 1
+    errors = np.abs(read(reader, patterns)[1] - rig.truth(patterns)).max(axis=1)
+    assert reader.failed_sweeps == 1
+    assert np.flatnonzero(errors > 0.1).tolist() == [20]
+
+
+def test_a_vna_that_is_slower_than_it_says_is_read_more_slowly():
+    rig = Rig()
+    rig.busy_s = 5 * POINT_S
+    reader = rig.reader()
+    assert_right(rig, reader, rig.patterns(100))
+    assert reader.shortest_period_s(POINT_S) == pytest.approx(5.25 * POINT_S, rel=0.05)
+
+
+def test_a_missing_cable_is_named_after_two_short_sweeps():
+    rig = Rig()
+    rig.counts = dict.fromkeys(range(10_000), 0)
+    with pytest.raises(DeviceError, match=r"test VNA got no trigger.*trigger cable"):
+        read(rig.reader(), rig.patterns(400))
+    assert rig.pulses == 50
+
+
+def test_a_cable_that_comes_off_loses_only_the_batch_in_flight():
+    rig, kept = Rig(table=56, snr_db=50), []
+    rig.counts = dict.fromkeys(range(40 + 2 * 56 + 9, 10_000), 0)
+    with pytest.raises(DeviceError, match="trigger cable"):
+        kept.extend(rig.reader()(rig.patterns(200)))
+    assert len(kept) == 100
+
+
+@pytest.mark.parametrize(
+    ("trouble", "message"),
+    [({"rate": 0.6}, "in a row failed"), ({"snr_db": -10}, "too little to check their order")],
+)
+def test_readings_that_cannot_be_checked_are_a_fault(trouble, message):
+    rig = Rig(**trouble)
+    with pytest.raises(DeviceError, match=message):
+        read(rig.reader(), rig.patterns(100))
+
+
+@pytest.mark.parametrize(
+    ("capabilities", "options", "message"),
+    [
+        ({}, {}, "one pattern at a time"),
+        ({"table_patterns": 96}, {}, "reflash"),
+        ({"table_patterns": 9, "batch_patterns": 9}, {}, "stores 9 patterns"),
+        ({"table_patterns": 96, "batch_patterns": 96}, {"period_s": 1e-4}, "trigger_period_s"),
+    ],
+)
+def test_refusals_come_before_any_pulse(capabilities, options, message):
+    rig = Rig()
+    rig.capabilities = SurfaceCapabilities("test board", **capabilities)
+    with pytest.raises(InputError, match=message):
+        rig.reader(**options)
+    assert rig.sweeps == []
