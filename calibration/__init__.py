@@ -1,4 +1,9 @@
-"""Calibration patterns, acquisition, fitting and diagnosis."""
+"""Calibration: what each cell, in each state, adds to each user's reading.
+
+Read model.py first, for what a calibration is. The work then runs in this order: plan.py chooses
+the patterns, acquire/ reads them, repeats/ takes out drift, fit/ makes the calibration, and health/
+says whether the bench is sound.
+"""
 
 from trtc_hw.calibration.fit.complex_fit import fit_complex, fit_sweep
 from trtc_hw.calibration.fit.conjugate import resolve_by_readings, resolve_conjugate

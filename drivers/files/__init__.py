@@ -1,5 +1,7 @@
 """Read measurement files as labs save them. docs/files.md lists the forms that are read.
 
+Read kinds.py first: it opens a file with parsing/, and recognises what it holds. Each kind then has
+its reader: sweep_files.py (with sweeps/), logs/, channels.py, cells.py, weights.py or toml_file.py.
 Every refusal is an InputError that names the file and, where there is one, the line.
 """
 

@@ -1,4 +1,9 @@
-"""From weights to cell states: time-modulation tables, static patterns and steering."""
+"""From weights to cell states: time-modulation tables, static patterns and steering.
+
+The entry points are whole_table.py, modulator.py (with frame_mapper.py behind it), static.py and
+steering.py. Read model/ first, for what codes are. search/ finds codes, and correction/ edits them
+for coupling or for measured errors.
+"""
 
 from trtc_hw.mapping.correction.retuning import retune
 from trtc_hw.mapping.model.codes import Codes, objective_rate, rates_of
