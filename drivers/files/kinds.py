@@ -7,8 +7,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
-from trtc_hw.drivers.files.logs.layout import find_log_header, has_patterns, rows_look_like_log
 from trtc_hw.drivers.files.parsing.columns import PHASE_UNITS, unit_of, words
+from trtc_hw.drivers.files.parsing.log_header import (
+    find_log_header,
+    has_patterns,
+    rows_look_like_log,
+)
 from trtc_hw.drivers.files.parsing.numerals import is_imaginary
 from trtc_hw.drivers.files.parsing.table import (
     Line,

@@ -5,13 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from trtc_hw.drivers.files.parsing.columns import unit_of, words
+from trtc_hw.drivers.files.parsing.log_header import (
+    CLEAR_PATTERN,
+    find_log_header,
+    last_rows,
+    usual_pattern_column,
+)
 from trtc_hw.drivers.files.parsing.numerals import is_number
 from trtc_hw.drivers.files.parsing.table import (
     SEPARATORS,
     Line,
     Table,
     find_header,
-    header_names,
     opening,
     split_cells,
     table_below,
@@ -24,15 +29,9 @@ from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_USERS, check_limit
 
 MAX_LOG_COLUMNS = 4 * MAX_USERS
-READING_WORDS = {"reading", "value", "s21", "level", "rssi", "rsrp"}
-FILE_WORDS = {"file", "filename", "touchstone"}
 SKIP_ADVICE = "--skip-unreadable leaves out such rows"
 FILE_NAME = re.compile(r".+\.[a-z][a-z\d]{1,5}", re.IGNORECASE)
 
-# In order of preference: a log may number its rows under "code" and spell them under "pattern".
-_PATTERN_WORDS = ("pattern", "hex", "bits", "codeword", "code", "config", "configuration", "mask")
-_PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary", "ris", "surface"}
-_CLEAR_PATTERN = re.compile(r"(?i)\W{0,2}(0x[\da-f]+|0b[01]+|[01]{8,}|(?=.*[a-f])[\da-f]{8,})\W?")
 _WITH_UNIT = re.compile(
     r"(?i)([+-]?[\d.,]+(?:e[+-]?\d+)?) ?(dbm|[mun]?w|[kmg]?hz|deg|\u00b0|(?<=[ ])db)"
 )  # "12db" is hex
@@ -77,12 +76,6 @@ class LogLayout:
         return self.pattern_column is not None or bool(self.reading_columns)
 
 
-def find_log_header(lines: list[Line]) -> tuple[int, str] | None:
-    """Find a header that has one of the usual names for its patterns."""
-    # A note such as "pattern,Hadamard" may come before the header.
-    return find_header(lines, _names_readings, _is_more_than_a_note, _names_patterns)
-
-
 def find_named_header(lines: list[Line], layout: LogLayout) -> tuple[int, str] | None:
     """Find a header that has the names in `layout`, or else the usual ones."""
     given = [str(name) for name in (layout.pattern_column, *layout.reading_columns) if name]
@@ -95,25 +88,6 @@ def find_named_header(lines: list[Line], layout: LogLayout) -> tuple[int, str] |
     if not keys:
         return find_log_header(lines)
     return has_given(2) or find_log_header(lines) or has_given(1)
-
-
-def has_patterns(lines: list[Line], header: tuple[int, str]) -> bool:
-    """Whether a header from `find_log_header` really heads patterns. "code" may mean anything."""
-    names = header_names(lines, header)
-    column = _usual_pattern_column(names) or 0
-    if {"pattern", "patterns", "codeword"} & set(words(names[column])):
-        return True
-    rows = [split_cells(text, header[1]) for _, text in lines[header[0] + 1 : header[0] + 6]]
-    cells = [row[column] for row in rows if len(row) > column]
-    is_hex = [bool(re.fullmatch(r"(?i)\W*(0x)?[\da-f _]+\W?", cell)) for cell in cells]
-    return _names_readings(names) and 2 * sum(is_hex) >= len(is_hex)
-
-
-def rows_look_like_log(lines: list[Line]) -> bool:
-    """Whether most of the last rows have a pattern and something else, whatever the header says."""
-    rows = [re.split(r"[\s,;|]+", text.strip()) for _, text in _last_rows(lines)]
-    found = [len(row) > 1 and any(map(_CLEAR_PATTERN.fullmatch, row[:64])) for row in rows]
-    return 2 * sum(found) > len(found)
 
 
 def log_table(lines: list[Line], last_open: int | None, layout: LogLayout, is_sheet: bool) -> Table:
@@ -167,7 +141,7 @@ def pattern_columns(table: Table, layout: LogLayout) -> list[int]:
         start, stop = (find_column(table, end, "--pattern-column") for end in (first, last))
         step = 1 if start <= stop else -1
         return list(range(start, stop + step, step))
-    column = _usual_pattern_column(table.names)
+    column = usual_pattern_column(table.names)
     if column is not None:
         return [column]
     if any(table.names):
@@ -236,36 +210,9 @@ def _check_size(names: list[str], _: int) -> None:
     check_limit("columns", len(names), MAX_LOG_COLUMNS)
 
 
-def _is_more_than_a_note(names: list[str]) -> bool:
-    return sum(map(bool, names)) > 2 and _names_patterns(names)
-
-
-def _names_patterns(names: list[str]) -> bool:
-    return sum(map(bool, names)) > 1 and _usual_pattern_column(names) is not None
-
-
-def _names_readings(names: list[str]) -> bool:
-    known = READING_WORDS | FILE_WORDS
-    has_readings = any(unit_of(name) or known & set(words(name)) for name in names)
-    return has_readings and _names_patterns(names)
-
-
-def _usual_pattern_column(names: list[str]) -> int | None:
-    spelled = [{word for word in words(name) if not word.isdecimal()} for name in names]
-    for key in (*_PATTERN_WORDS, "patterns"):
-        for column, found in enumerate(spelled):
-            if key in found and found <= _PATTERN_NAME:
-                return column
-    return None
-
-
-def _last_rows(lines: list[Line]) -> list[Line]:
-    return list(without_comments(lines[-50:]))[-5:]
-
-
 def _find_rows(lines: list[Line]) -> tuple[tuple[int, str], bool]:
     """Find a table by its rows: where it starts, its separator, and whether it has a header."""
-    last = [text for _, text in _last_rows(lines)]
+    last = [text for _, text in last_rows(lines)]
     for separator in SEPARATORS if last else ():
         width = sorted(len(trimmed(split_cells(text, separator))) for text in last)[len(last) // 2]
         if width < 2:
@@ -280,7 +227,7 @@ def _find_rows(lines: list[Line]) -> tuple[tuple[int, str], bool]:
                 return (index, separator), True
         for index, row in enumerate(rows):
             # A first row that lacks its last value must be refused, not taken for a title.
-            is_row = len(row) == width or any(map(_CLEAR_PATTERN.fullmatch, row))
+            is_row = len(row) == width or any(map(CLEAR_PATTERN.fullmatch, row))
             if is_row and is_data[index] and first[index][0] in content:
                 return (index, separator), False
     raise LineError(lines[0][0] if lines else 1, "there is no table of patterns and readings")
@@ -288,4 +235,4 @@ def _find_rows(lines: list[Line]) -> tuple[tuple[int, str], bool]:
 
 def _is_value(cell: str) -> bool:
     is_numeric = is_number(cell) and not cell.isalpha()
-    return is_numeric or bool(_CLEAR_PATTERN.fullmatch(cell) or FILE_NAME.fullmatch(cell))
+    return is_numeric or bool(CLEAR_PATTERN.fullmatch(cell) or FILE_NAME.fullmatch(cell))

@@ -10,7 +10,6 @@ import numpy as np
 from trtc_hw.drivers.files.kinds import open_document
 from trtc_hw.drivers.files.logs.layout import (
     FILE_NAME,
-    READING_WORDS,
     SKIP_ADVICE,
     LogLayout,
     columns_of,
@@ -28,6 +27,7 @@ from trtc_hw.drivers.files.parsing.columns import (
     unit_of,
     words,
 )
+from trtc_hw.drivers.files.parsing.log_header import READING_WORDS
 from trtc_hw.drivers.files.parsing.table import Table
 from trtc_hw.drivers.files.parsing.text import LineError, UnitError, on_line, quoted, reading
 from trtc_hw.drivers.files.sweep_files import only_sweep

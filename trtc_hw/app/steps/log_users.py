@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 
 from trtc_hw.app.bench.experiment import User
 from trtc_hw.drivers.files import PatternLog
-from trtc_hw.drivers.files.logs.layout import FILE_WORDS
 from trtc_hw.drivers.files.parsing.columns import label_of, words
+from trtc_hw.drivers.files.parsing.log_header import FILE_WORDS
 from trtc_hw.drivers.files.parsing.text import listed
 from trtc_hw.drivers.files.sweeps.sweep import parameter_in
 from trtc_hw.errors import InputError
