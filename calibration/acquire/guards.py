@@ -25,7 +25,7 @@ from trtc_hw.errors import DeviceError, InputError
 REFERENCE, AGAIN, CABLE_CHECK = " reference", " again", " cable check"
 CHECK, RESUME_CHECK = "check", "resume check"
 
-WITNESSES = 6  # the patterns of a cable check
+CABLE_CHECK_PATTERNS = 6  # the patterns of a cable check
 _QUIET_ROWS = 8
 _MAX_ROUNDS = 40
 # What a resumed bench may differ by: beyond one gain and phase for each user, and in that gain.
@@ -37,7 +37,7 @@ Witnesses = tuple[IntArray, ComplexArray]
 
 
 @dataclass
-class Series:
+class StageReadings:
     """The readings of one stage at one probe position, in the order taken."""
 
     stage: str
@@ -67,13 +67,13 @@ class Series:
         if self.known is not None or not self.readings:
             return self.known
         first = np.unique(pattern_groups(patterns_of(self.readings)), return_index=True)[1]
-        chosen = [self.readings[row] for row in first[:WITNESSES]]
+        chosen = [self.readings[row] for row in first[:CABLE_CHECK_PATTERNS]]
         return (patterns_of(chosen), values_of(chosen)) if len(chosen) > 3 else None
 
 
 def read_steps(
     instruments: Instruments,
-    series: Series,
+    series: StageReadings,
     steps: Sequence[Step],
     predicted: ComplexArray | None = None,
 ) -> None:
@@ -97,7 +97,9 @@ def read_steps(
             check_cables(instruments, series)
 
 
-def read_again(instruments: Instruments, series: Series, rows: Sequence[int]) -> list[Reading]:
+def read_again(
+    instruments: Instruments, series: StageReadings, rows: Sequence[int]
+) -> list[Reading]:
     """Read these readings' patterns once more, and add them to the series."""
     earlier = [series.readings[row] for row in rows]
     steps = [Step(series.stage + AGAIN, old.row, old.states) for old in earlier]
@@ -108,7 +110,7 @@ def read_again(instruments: Instruments, series: Series, rows: Sequence[int]) ->
 
 def outvote_wild(
     instruments: Instruments,
-    series: Series,
+    series: StageReadings,
     suspects: Callable[[Vote], IntArray],
     most: int,
     read_all: bool = False,
@@ -128,14 +130,16 @@ def outvote_wild(
         first = np.unique(found.groups, return_index=True)[1]
         rows = first[found.disputed[first]]
         if not len(rows):
-            doubted, lacking = suspects(found), found.lacking
+            doubted, readings_needed = suspects(found), found.readings_needed
             doubted = doubted[np.sort(np.unique(found.groups[doubted], return_index=True)[1])]
-            doubted = doubted[lacking[doubted] > 0]
+            doubted = doubted[readings_needed[doubted] > 0]
             if found.wild.sum() > wild_at_search:
                 wild_at_search = found.wild.sum()
-                doubted = doubted[np.cumsum(lacking[doubted]) <= most + 4 * wild_at_search]
+                doubted = doubted[np.cumsum(readings_needed[doubted]) <= most + 4 * wild_at_search]
                 # In turns, so that one burst does not spoil all of a pattern's readings.
-                rows = np.concatenate([doubted[lacking[doubted] > turn] for turn in range(4)])
+                rows = np.concatenate(
+                    [doubted[readings_needed[doubted] > turn] for turn in range(4)]
+                )
             elif read_all and len(doubted) and found.wild.any():
                 rows, read_all = np.flatnonzero(found.support == 1), False
         if not len(rows):
@@ -152,7 +156,7 @@ def outvote_wild(
     return found
 
 
-def check_cables(instruments: Instruments, series: Series) -> None:
+def check_cables(instruments: Instruments, series: StageReadings) -> None:
     """Raise a fault if patterns that a user could tell apart now read alike."""
     if (witnesses := series.witnesses()) is None:
         return
@@ -162,7 +166,7 @@ def check_cables(instruments: Instruments, series: Series) -> None:
     _raise_if_dead(series, before, now)
 
 
-def entries_of(series: Series, journal: Sequence[Reading]) -> tuple[list[Reading], bool]:
+def entries_of(series: StageReadings, journal: Sequence[Reading]) -> tuple[list[Reading], bool]:
     """The journal's entries for this stage and position, and whether the run went on past them."""
     names = {series.stage + suffix for suffix in ("", REFERENCE, AGAIN, CABLE_CHECK)}
     work = [entry for entry in journal if not entry.stage.startswith((CHECK, RESUME_CHECK))]
@@ -170,7 +174,7 @@ def entries_of(series: Series, journal: Sequence[Reading]) -> tuple[list[Reading
     return own, bool(own) and own[-1] is not work[-1]
 
 
-def spoilt_count(series: Series, entries: Sequence[Reading]) -> int:
+def spoilt_count(series: StageReadings, entries: Sequence[Reading]) -> int:
     """How many of the last readings a resumed run must take again.
 
     The fault that ended the run may have spoilt the last one. If a cable came off, all since then.
@@ -188,7 +192,9 @@ def spoilt_count(series: Series, entries: Sequence[Reading]) -> int:
     return int(len(alive) - 1 - pairs[-1]) if len(pairs) else len(alive)
 
 
-def check_unchanged(series: Series, earlier: Sequence[Reading], again: Sequence[Reading]) -> None:
+def check_unchanged(
+    series: StageReadings, earlier: Sequence[Reading], again: Sequence[Reading]
+) -> None:
     """Refuse to resume unless `again`, two or more passes over `earlier`, repeats its values."""
     old = series.usable(values_of(earlier))
     passes = series.usable(values_of(again)).reshape(-1, *old.shape)
@@ -214,7 +220,7 @@ def check_unchanged(series: Series, earlier: Sequence[Reading], again: Sequence[
         )
 
 
-def _has_gone_quiet(series: Series, predicted: ComplexArray | None) -> bool:
+def _has_gone_quiet(series: StageReadings, predicted: ComplexArray | None) -> bool:
     values = series.usable(values_of(series.readings[-5 * _QUIET_ROWS :]))
     changes = np.abs(np.diff(values, axis=0))
     latest, earlier = changes[1 - _QUIET_ROWS :].max(axis=0), changes[: 1 - _QUIET_ROWS]
@@ -227,7 +233,7 @@ def _has_gone_quiet(series: Series, predicted: ComplexArray | None) -> bool:
     return bool(np.any(latest < usual / 3))
 
 
-def _raise_if_dead(series: Series, before: ComplexArray, now: ComplexArray) -> None:
+def _raise_if_dead(series: StageReadings, before: ComplexArray, now: ComplexArray) -> None:
     dead = _dead_users(series.usable(before), series.usable(now))
     if dead.any():
         users = ", ".join(str(user) for user in np.array(series.position.users)[dead])

@@ -7,7 +7,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquire import guards
-from trtc_hw.calibration.acquire.guards import Series
+from trtc_hw.calibration.acquire.guards import StageReadings
 from trtc_hw.calibration.acquire.instruments import (
     Instruments,
     ProbePosition,
@@ -49,7 +49,7 @@ def read_plan(
     """Take what `journal` lacks of `plan`, at each probe position."""
     by_position = []
     for position in instruments.positions:
-        series = Series(CALIBRATE, position, not plan.power_only, instruments.triggered)
+        series = StageReadings(CALIBRATE, position, not plan.power_only, instruments.triggered)
         entries, finished = guards.entries_of(series, journal)
         own = _replay(series, plan, tiles, entries)
         if finished and len(series.readings) >= len(own.patterns):
@@ -72,7 +72,7 @@ def replay_plan(
     """What `read_plan` returned, from the journal alone."""
     by_position = []
     for position in positions:
-        series = Series(CALIBRATE, position, not plan.power_only, triggered)
+        series = StageReadings(CALIBRATE, position, not plan.power_only, triggered)
         entries = guards.entries_of(series, journal)[0]
         own = _replay(series, plan, tiles, entries)
         whole = len(series.readings) >= len(own.patterns)
@@ -87,7 +87,7 @@ def replay_plan(
 
 
 def _replay(
-    series: Series, plan: ProbePlan, tiles: IntArray, entries: Sequence[Reading]
+    series: StageReadings, plan: ProbePlan, tiles: IntArray, entries: Sequence[Reading]
 ) -> ProbePlan:
     """Fill the series from the journal, and return the plan as the resumes have extended it."""
     readings = series.readings
@@ -110,7 +110,7 @@ def _replay(
 
 
 def _resume(
-    instruments: Instruments, series: Series, plan: ProbePlan, entries: Sequence[Reading]
+    instruments: Instruments, series: StageReadings, plan: ProbePlan, entries: Sequence[Reading]
 ) -> ProbePlan:
     del series.readings[len(plan.patterns) :]
     del series.readings[-guards.spoilt_count(series, entries) :]
@@ -134,7 +134,9 @@ def _resumed(plan: ProbePlan, row: int) -> ProbePlan:
     return replace(plan, breaks=tuple(b for b in plan.breaks if b <= row)).resumed(row)
 
 
-def _read_rest(instruments: Instruments, series: Series, plan: ProbePlan, tiles: IntArray) -> Vote:
+def _read_rest(
+    instruments: Instruments, series: StageReadings, plan: ProbePlan, tiles: IntArray
+) -> Vote:
     rows = range(len(series.readings), len(plan.patterns))
     guards.read_steps(
         instruments, series, [Step(CALIBRATE, row, plan.patterns[row, tiles]) for row in rows]
@@ -149,7 +151,7 @@ def _read_rest(instruments: Instruments, series: Series, plan: ProbePlan, tiles:
     return guards.outvote_wild(instruments, series, suspects, _SUSPECT_READINGS, read_all=few_spare)
 
 
-def _without_wild(series: Series, plan: ProbePlan, found: Vote) -> Probed:
+def _without_wild(series: StageReadings, plan: ProbePlan, found: Vote) -> Probed:
     kept, breaks = series.without(found.wild)
     rows = [reading.row for reading in kept]
     is_repeat = np.array([reading.stage != CALIBRATE for reading in kept])

@@ -7,7 +7,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, mean_by_label
 from trtc_hw.calibration.acquire import guards
-from trtc_hw.calibration.acquire.guards import Series
+from trtc_hw.calibration.acquire.guards import StageReadings
 from trtc_hw.calibration.acquire.instruments import (
     Instruments,
     Reading,
@@ -31,7 +31,7 @@ _LEAST_DRIFT_DEG, _LEAST_DRIFT_DB = 0.3, 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Stepped:
+class SlotReadings:
     """The readings as they would have been at the end of the pass."""
 
     values: ComplexArray  # patterns x users, at the working frequency
@@ -46,7 +46,7 @@ class Stepped:
 
 def reading_count(pattern_count: int) -> int:
     """The readings that `read_patterns` takes at one position of a sound bench, with references."""
-    extra = guards.WITNESSES if pattern_count < _FEW_PATTERNS else 0
+    extra = guards.CABLE_CHECK_PATTERNS if pattern_count < _FEW_PATTERNS else 0
     return len(_schedule("", np.zeros((pattern_count, 0), int), np.zeros(0, int))) + extra
 
 
@@ -60,7 +60,7 @@ def read_patterns(
     journal: Sequence[Reading] = (),
     reference: IntArray | None = None,
     same_level: bool = True,
-) -> Stepped:
+) -> SlotReadings:
     """Read `patterns` (count x elements) at each probe position, going on from `journal`.
 
     One `reference` pattern, by default the strongest for all users, is read between them to track
@@ -79,11 +79,11 @@ def read_patterns(
     use_phase = not power_only and calibration is not None and calibration.phase != "ambiguous"
     parts = []
     for position in instruments.positions:
-        series = Series(stage, position, not power_only, instruments.triggered)
+        series = StageReadings(stage, position, not power_only, instruments.triggered)
         if calibration is not None and same_level:
             _, tile_count, state_count = calibration.responses.shape
             random = np.random.default_rng(0).integers(
-                state_count, size=(guards.WITNESSES, tile_count)
+                state_count, size=(guards.CABLE_CHECK_PATTERNS, tile_count)
             )
             series.known = (
                 random[:, calibration.tiles],
@@ -95,7 +95,7 @@ def read_patterns(
         name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
         for name in ("values", "noise_std", "level", "level_std", "drift_deg", "drift_db")
     }
-    return Stepped(**joined, wild=sum((part.wild for part in parts), ()), reference=reference)
+    return SlotReadings(**joined, wild=sum((part.wild for part in parts), ()), reference=reference)
 
 
 def _strongest(predicted: ComplexArray | None) -> int:
@@ -119,7 +119,7 @@ def _schedule(stage: str, patterns: IntArray, reference: IntArray) -> list[Step]
 
 def _read(
     instruments: Instruments,
-    series: Series,
+    series: StageReadings,
     steps: list[Step],
     journal: Sequence[Reading],
     predict: Callable[[IntArray], ComplexArray | None],
@@ -150,18 +150,18 @@ def _read(
     return guards.outvote_wild(instruments, series, suspects, most=12 + len(steps) // 8)
 
 
-def _scheduled(series: Series) -> list[int]:
+def _scheduled(series: StageReadings) -> list[int]:
     again = series.stage + guards.AGAIN
     return [index for index, reading in enumerate(series.readings) if reading.stage != again]
 
 
-def _cut(series: Series, index: int) -> None:
+def _cut(series: StageReadings, index: int) -> None:
     """Drop the readings from `index` on: a resumed run goes on there."""
     del series.readings[index:]
     series.breaks = [row for row in series.breaks if row < index] + [index] * (index > 0)
 
 
-def _replay(series: Series, steps: list[Step], entries: Sequence[Reading]) -> None:
+def _replay(series: StageReadings, steps: list[Step], entries: Sequence[Reading]) -> None:
     """Fill the series with the entries of this schedule. Those of another table are passed over."""
     places = {(step.stage, step.row): place for place, step in enumerate(steps)}
     indices: list[int] = []  # of the scheduled readings in the series
@@ -186,7 +186,7 @@ def _replay(series: Series, steps: list[Step], entries: Sequence[Reading]) -> No
 
 
 def _resume(
-    instruments: Instruments, series: Series, steps: list[Step], entries: Sequence[Reading]
+    instruments: Instruments, series: StageReadings, steps: list[Step], entries: Sequence[Reading]
 ) -> None:
     """Take the spoilt readings' first step again, then earlier patterns to bridge the pause."""
     del series.readings[_scheduled(series)[-1] + 1 :]
@@ -209,7 +209,9 @@ def _resume(
     guards.check_unchanged(series, [series.readings[row] for row in rows], again)
 
 
-def _cleaned(series: Series, found: Vote, patterns: IntArray, reference: IntArray) -> Stepped:
+def _cleaned(
+    series: StageReadings, found: Vote, patterns: IntArray, reference: IntArray
+) -> SlotReadings:
     kept, breaks = series.without(found.wild)
     raw = series.usable(values_of(kept))
     labels = pattern_groups(np.concatenate([patterns_of(kept), patterns, reference[None]]))
@@ -230,7 +232,7 @@ def _cleaned(series: Series, found: Vote, patterns: IntArray, reference: IntArra
     if len(patterns) >= _FEW_PATTERNS:
         own = [index for index, reading in enumerate(kept) if reading.stage == series.stage]
         values[[kept[index].row for index in own]] = level[own]
-    return Stepped(
+    return SlotReadings(
         values,
         noise_std,
         level=np.abs(means[labels[-1]]),

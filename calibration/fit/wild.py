@@ -43,7 +43,7 @@ class Vote:
         return ~(self.wild | self.disputed)
 
     @property
-    def lacking(self) -> IntArray:
+    def readings_needed(self) -> IntArray:
         """For each row, how many more readings must agree to confirm it against a model.
 
         Two dropouts agree too, so it takes three; and five if it looks wild or was contradicted.
@@ -86,7 +86,7 @@ def unlike_prediction(found: Vote, predicted: ComplexArray | None, use_phase: bo
 def unlike_fit(found: Vote, patterns: IntArray, state_count: int) -> IntArray:
     """The unconfirmed rows that are far from a fit to the other `patterns`, worst first."""
     rows, means = _by_pattern(found, found.sound)
-    design, unconfirmed = Design(patterns[rows], state_count), found.lacking[rows] > 0
+    design, unconfirmed = Design(patterns[rows], state_count), found.readings_needed[rows] > 0
     extreme = np.flatnonzero(_extreme(means) & unconfirmed)
     if design.unknowns > _MAX_SEARCHED_UNKNOWNS:
         return np.asarray(rows[extreme])

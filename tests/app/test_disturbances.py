@@ -10,7 +10,7 @@ from trtc_hw import DeviceError, InputError, app, map_weights
 from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.steps.refine import Trial, best_trial
-from trtc_hw.calibration.acquire.stepped import Stepped
+from trtc_hw.calibration.acquire.stepped import SlotReadings
 from trtc_hw.mapping.model.codes import slot_patterns
 
 PLAN = 42  # readings that calibrate 4 x 4 cells
@@ -79,7 +79,9 @@ def test_a_small_gain_counts_only_if_the_readings_are_quiet_enough(noise_share, 
 
     def trial(gain):
         noise_std = noise_share * values.std(axis=0)
-        stepped = Stepped(gain * values, noise_std, ones, ones, ones, ones, (), codes.states[0])
+        stepped = SlotReadings(
+            gain * values, noise_std, ones, ones, ones, ones, (), codes.states[0]
+        )
         return Trial(problem, codes, stepped, ones)
 
     trials = [trial(1), trial(1.01)]

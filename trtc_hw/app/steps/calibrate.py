@@ -144,6 +144,7 @@ def _fitted(bench: Bench, experiment: Experiment, by_position: Sequence[Probed])
     cell, tiles = bench.cell, bench.settings.surface.tiles
     sweeps = []
     for probed in by_position:
+        # `times_s` gets a count of readings here, not seconds, so that a seeded run repeats.
         plan, values, steps = probed.plan, probed.values, probed.steps
         if plan.power_only:
             power = np.abs(at_working_frequency(values)) ** 2

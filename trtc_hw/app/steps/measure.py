@@ -11,7 +11,7 @@ from trtc_hw.app.results.notes import drift_notes, wild_notes
 from trtc_hw.app.results.result import Measurement, Result, codes_of
 from trtc_hw.app.steps.map import corrected_codes
 from trtc_hw.app.steps.refine import Trial, best_trial, refine
-from trtc_hw.calibration.acquire.stepped import Stepped, read_patterns
+from trtc_hw.calibration.acquire.stepped import SlotReadings, read_patterns
 from trtc_hw.mapping import Codes
 from trtc_hw.mapping.model.codes import slot_patterns
 
@@ -24,7 +24,7 @@ def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
     start_s, problem = time.perf_counter(), result.problem
     assert problem is not None
     scale = np.full(problem.user_count, result.experiment.feed_amplitude)
-    passes: list[Stepped] = []
+    passes: list[SlotReadings] = []
 
     def measure(codes: Codes) -> Trial:
         stepped = read_patterns(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray
-from trtc_hw.calibration.acquire.stepped import Stepped
+from trtc_hw.calibration.acquire.stepped import SlotReadings
 from trtc_hw.mapping import Codes, harmonic, objective_rate, rates_of
 from trtc_hw.problem import Problem
 from trtc_hw.rates import Rates
@@ -26,7 +26,7 @@ class Trial:
 
     problem: Problem
     codes: Codes
-    stepped: Stepped
+    stepped: SlotReadings
     scale: FloatArray  # users: from a reading to root watts
 
     @cached_property

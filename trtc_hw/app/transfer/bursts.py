@@ -9,7 +9,7 @@ from time import perf_counter, sleep
 import numpy as np
 
 from trtc_hw.air import Packet, Reception, packet_labels
-from trtc_hw.app.transfer.plan import Plan
+from trtc_hw.app.transfer.plan import TransferPlan
 from trtc_hw.app.transfer.sources import Source
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.devices import Surface
@@ -22,7 +22,7 @@ Burst = Sequence[Sequence[Packet]]
 class Transmitter:
     """Plays bursts on a surface, and adds up their air time."""
 
-    def __init__(self, surface: Surface, plan: Plan) -> None:
+    def __init__(self, surface: Surface, plan: TransferPlan) -> None:
         self.plan, self.bursts, self.air_time_s = plan, 0, 0.0
         self._surface, self._has_whole_table = surface, False
 

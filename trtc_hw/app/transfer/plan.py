@@ -38,12 +38,12 @@ _PERIODS = (1, 2, 4)
 _LIVE_SINR_SCATTER = 1.1  # of an estimate from one packet
 _MAPPED_AGAIN_BELOW = 0.5  # the share of the expected SINR
 # A table of this many frames can hold just those of one burst, whatever the constellations.
-_ROOMY_FRAMES = 256
+FRAMES_FOR_ANY_BURST = 256
 _MOST_WHOLE_FRAMES = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
-class Limits:
+class TransferLimits:
     """What the bench allows, and what the caller has fixed."""
 
     controller: SurfaceCapabilities
@@ -81,7 +81,7 @@ class Mapped:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
+class TransferPlan:
     mapped: Mapped
     groups: IntArray  # of each user
     sinr: FloatArray  # that each user is expected to have
@@ -116,7 +116,7 @@ class Plan:
             )
         return formats
 
-    def lowered_to(self, live_sinr: FloatArray) -> "Plan":
+    def lowered_to(self, live_sinr: FloatArray) -> "TransferPlan":
         return replace(self, sinr=np.minimum(self.sinr, _LIVE_SINR_SCATTER * live_sinr))
 
     def suits(self, live_sinr: FloatArray) -> bool:
@@ -134,7 +134,7 @@ class Plan:
         return _listening_symbols(packets, self.packet_symbols) * self.symbol_s
 
 
-def plan_link(result: Result, limits: Limits) -> Plan:
+def plan_link(result: Result, limits: TransferLimits) -> TransferPlan:
     """The plan for the link that `result` predicts."""
     slots = limits.slots or _slots(result, limits)
     noise_w, mapped = noise_of(result), _mapped_for_most_users(result, limits, slots)
@@ -152,7 +152,7 @@ def plan_link(result: Result, limits: Limits) -> Plan:
     if packet_symbols < FEWEST_PACKET_SYMBOLS:
         raise _too_short(limits, burst_symbols, slots * periods)
     most_packets = min(burst_symbols, capture_symbols - packet_symbols) // packet_symbols
-    plan = Plan(
+    plan = TransferPlan(
         mapped=mapped,
         groups=result.experiment.groups,
         sinr=mapped.sinr(noise_w / periods),
@@ -167,7 +167,7 @@ def plan_link(result: Result, limits: Limits) -> Plan:
     return plan
 
 
-def with_more_noise(result: Result, plan: Plan, live_sinr: FloatArray) -> Result:
+def with_more_noise(result: Result, plan: TransferPlan, live_sinr: FloatArray) -> Result:
     """`result` with the noise that explains each user's shortfall from `plan` to `live_sinr`."""
     shortfall = np.maximum(1 / (live_sinr + 1e-9) - 1 / (plan.sinr + 1e-9), 0)
     return _with_noise(result, noise_of(result) + plan.periods * plan.mapped.signal_w * shortfall)
@@ -183,7 +183,7 @@ def _with_noise(result: Result, noise_w: FloatArray) -> Result:
     return replace(result, experiment=experiment, problem=problem, codes=None, measurement=None)
 
 
-def check_controller(result: Result, limits: Limits) -> None:
+def check_controller(result: Result, limits: TransferLimits) -> None:
     """Refuse a controller that cannot send, or cannot hold the slots and constellations asked."""
     controller, groups = limits.controller, result.experiment.group_count
     if not controller.time_modulation:
@@ -191,7 +191,7 @@ def check_controller(result: Result, limits: Limits) -> None:
             f"{controller.identity} has no time modulation, so it cannot send data: "
             "that needs a controller with the trtc firmware"
         )
-    if limits.frames(FEWEST_SLOTS) < min(2**groups, _ROOMY_FRAMES):
+    if limits.frames(FEWEST_SLOTS) < min(2**groups, FRAMES_FOR_ANY_BURST):
         raise InputError(
             f"{controller.identity} holds {controller.table_patterns} patterns of this panel, too "
             f"few for {groups} groups even with BPSK and {FEWEST_SLOTS} slots: "
@@ -201,14 +201,14 @@ def check_controller(result: Result, limits: Limits) -> None:
     check_dwell(result.experiment.codes, slots)
     names = constellation_names("bpsk" if is_auto(wanted) else wanted, groups)
     frames, needed = limits.frames(slots), math.prod(sizes_of(names))
-    if frames < min(needed, _ROOMY_FRAMES):
+    if frames < min(needed, FRAMES_FOR_ANY_BURST):
         raise InputError(
             f"{controller.identity} holds {frames} frames of {slots} slots, but "
             f"{' x '.join(names)} needs {needed:,}: use fewer slots or smaller constellations"
         )
 
 
-def _slots(result: Result, limits: Limits) -> int:
+def _slots(result: Result, limits: TransferLimits) -> int:
     """The result's slots, or the most below that which leave room for the constellations."""
     settings, groups = result.experiment.codes, result.experiment.group_count
     most = settings.slots or DEFAULT_SLOTS
@@ -222,15 +222,17 @@ def _slots(result: Result, limits: Limits) -> int:
         needs = [(math.prod(sizes_of(constellation_names(limits.constellation, groups))), fewest)]
     for frames, least in needs:
         for slots in range(min(most, limits.controller.max_slots), least - 1, -1):
-            heard = _capture_symbols(limits, slots) >= 2 * _ROOMY_FRAMES or slots <= max(4, least)
-            if limits.frames(slots) >= min(frames, _ROOMY_FRAMES) and heard:
+            heard = _capture_symbols(limits, slots) >= 2 * FRAMES_FOR_ANY_BURST or slots <= max(
+                4, least
+            )
+            if limits.frames(slots) >= min(frames, FRAMES_FOR_ANY_BURST) and heard:
                 return slots
     return fewest
 
 
-def _mapped(result: Result, limits: Limits, slots: int) -> Mapped:
+def _mapped(result: Result, limits: TransferLimits, slots: int) -> Mapped:
     frames = limits.frames(slots)
-    most_frames = None if frames >= _ROOMY_FRAMES else frames
+    most_frames = None if frames >= FRAMES_FOR_ANY_BURST else frames
     own = result.codes
     if own is not None and (own.static or own.states.shape[2] != slots):
         own = None
@@ -273,7 +275,7 @@ def _with_table(mapped: Mapped, table: Codes, result: Result) -> Mapped:
     )
 
 
-def _mapped_for_most_users(result: Result, limits: Limits, slots: int) -> Mapped:
+def _mapped_for_most_users(result: Result, limits: TransferLimits, slots: int) -> Mapped:
     """The highest sum of rates may starve a group, but every group has a file to get."""
     noise_w = noise_of(result) / _PERIODS[-1]
 
@@ -311,7 +313,7 @@ def _listening_symbols(packets: int, packet_symbols: int) -> float:
     return (packets + 1) * packet_symbols * (1 + 2 * CLOCK_RANGE)
 
 
-def _capture_symbols(limits: Limits, slots_per_symbol: int) -> float:
+def _capture_symbols(limits: TransferLimits, slots_per_symbol: int) -> float:
     """How many symbols the longest capture is sure to hold."""
     if limits.source is None:
         return math.inf
@@ -319,7 +321,7 @@ def _capture_symbols(limits: Limits, slots_per_symbol: int) -> float:
     return (limits.source.most_samples - 1) / samples / (1 + 2 * CLOCK_RANGE)
 
 
-def _too_short(limits: Limits, burst_symbols: float, slots_per_symbol: int) -> InputError:
+def _too_short(limits: TransferLimits, burst_symbols: float, slots_per_symbol: int) -> InputError:
     if limits.source is None or burst_symbols < FEWEST_PACKET_SYMBOLS:
         return InputError(
             f"{limits.controller.identity} plays {burst_symbols:g} symbols in a burst, "

@@ -20,7 +20,7 @@ from trtc_hw.app.transfer.bursts import Listener, Transmitter, broadcast, delive
 from trtc_hw.app.transfer.outcome import RECEIVED_FOLDER, Delivery, Transfer, summarise_transfer
 from trtc_hw.app.transfer.plan import (
     REACHABLE_SINR,
-    Plan,
+    TransferPlan,
     noise_of,
     plan_link,
     with_more_noise,
@@ -166,7 +166,7 @@ def _check_empty(folder: Path) -> None:
 
 def _planned(
     station: Station, result: Result, contents: Sequence[bytes]
-) -> tuple[FloatArray, Plan]:
+) -> tuple[FloatArray, TransferPlan]:
     """Each user's predicted SINR, and the plan, lowered to what a test burst shows."""
     limits = station.limits
     plan = plan_link(result, limits)
@@ -184,7 +184,7 @@ def _planned(
     return predicted, plan.lowered_to(live)
 
 
-def _tested(station: Station, plan: Plan, contents: Sequence[bytes]) -> FloatArray:
+def _tested(station: Station, plan: TransferPlan, contents: Sequence[bytes]) -> FloatArray:
     """Each user's live SINR in its file's first packet, or the expected one if it hears nothing."""
     packets = [split_file(*pair)[:1] for pair in zip(contents, plan.formats, strict=True)]
     with _listeners(station, plan, packets, None) as listeners:
@@ -196,7 +196,7 @@ def _tested(station: Station, plan: Plan, contents: Sequence[bytes]) -> FloatArr
 
 @contextmanager
 def _listeners(
-    station: Station, plan: Plan, packets: Sequence[Sequence[Packet]], folder: Path | None
+    station: Station, plan: TransferPlan, packets: Sequence[Sequence[Packet]], folder: Path | None
 ) -> Iterator[list[Listener]]:
     """One for each user, if there is a source of samples. With a `folder`, they record."""
     source, settings, listeners = station.limits.source, station.bench.settings, []

@@ -21,7 +21,13 @@ from trtc_hw.app.results.compatibility import with_users_of
 from trtc_hw.app.results.result import Result, is_static, why_static
 from trtc_hw.app.results.run_folder import TRACE_FILE, RunFolder
 from trtc_hw.app.results.table_plan import planned_slot_s
-from trtc_hw.app.transfer.plan import SAMPLES_PER_SLOT, Limits, Plan, check_controller, noise_of
+from trtc_hw.app.transfer.plan import (
+    SAMPLES_PER_SLOT,
+    TransferLimits,
+    TransferPlan,
+    check_controller,
+    noise_of,
+)
 from trtc_hw.app.transfer.sources import Source, radio_source, vna_source
 from trtc_hw.arrays import FloatArray
 from trtc_hw.calibration.acquire.stepped import read_patterns
@@ -39,7 +45,7 @@ class Station:
     hooks: Hooks
     surface: Surface
     analyser: Analyser | None
-    limits: Limits
+    limits: TransferLimits
     simulated: bool
     notes: list[str]
 
@@ -54,7 +60,7 @@ class Station:
             _hold_carrier(self.bench, self.analyser)  # a prompt turns it off
             yield position.users
 
-    def stepped_sinr(self, result: Result, plan: Plan, measure: bool) -> FloatArray | None:
+    def stepped_sinr(self, result: Result, plan: TransferPlan, measure: bool) -> FloatArray | None:
         """From VNA readings of the plan's frames, slot by slot, and the link's stated noise."""
         if plan.mapped.measured is not None:
             codes = plan.mapped.measured
@@ -107,9 +113,9 @@ def open_station(
     if has_vna:
         check_analyser(bench, hooks)
 
-    def limits_of(controller: SurfaceCapabilities, source: Source | None) -> Limits:
+    def limits_of(controller: SurfaceCapabilities, source: Source | None) -> TransferLimits:
         slot_s = _slot_s(bench, controller, source)
-        return Limits(
+        return TransferLimits(
             controller=controller,
             source=source,
             slot_s=slot_s,

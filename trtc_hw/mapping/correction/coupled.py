@@ -35,7 +35,7 @@ FAITHFUL_SCALES = (1.0, 0.93, 0.85, 0.75, 0.6)  # of the gains that were asked f
 FAITHFUL_ERROR = 1e-3
 # How far each pass over a table aims above the present gains, in units of 1 / SINR. At 1, a lower
 # cost means a higher rate (the weighted-MMSE bound); aiming higher at first escapes local optima.
-PUSHES = (3.0, 2.7, 2.4, 2.0, 1.7, 1.3, 1.0, 1.0)
+TARGET_GAIN_BOOSTS = (3.0, 2.7, 2.4, 2.0, 1.7, 1.3, 1.0, 1.0)
 ROUNDS_PER_PASS = 4
 TABU_STEPS, STATIC_STEPS, STATIC_STARTS, TENURE = 30, 100, 16, 6
 WORK = 2**27  # predictions x elements^2 that one stage of a search may spend
@@ -197,12 +197,12 @@ def _passes(
     """The table and what it delivers after each pass, for as many passes as `WORK` allows."""
     count, elements, slots = codes.states.shape
     predictions = WORK // (count * elements**2)  # for each frame
-    passes = min(predictions // (ROUNDS_PER_PASS * slots), len(PUSHES))
-    pushes = PUSHES[-2:] if near else PUSHES[-max(passes, 1) :]
-    is_small = not near and predictions >= len(pushes) * elements * (slots + TABU_STEPS)
+    passes = min(predictions // (ROUNDS_PER_PASS * slots), len(TARGET_GAIN_BOOSTS))
+    boosts = TARGET_GAIN_BOOSTS[-2:] if near else TARGET_GAIN_BOOSTS[-max(passes, 1) :]
+    is_small = not near and predictions >= len(boosts) * elements * (slots + TABU_STEPS)
     frames = Frames(panel_model, fields, timing, codes.states)
-    for push in pushes:
-        targets, costs = _aim(problem, codes, frames.received + known, push)
+    for boost in boosts:
+        targets, costs = _aim(problem, codes, frames.received + known, boost)
         frames.match(targets - known, costs, ROUNDS_PER_PASS if passes else 1)
         if is_small:
             cost = _distance_to(targets - known, costs)
@@ -212,7 +212,7 @@ def _passes(
 
 
 def _aim(
-    problem: Problem, codes: Codes, received: ComplexArray, push: float
+    problem: Problem, codes: Codes, received: ComplexArray, boost: float
 ) -> tuple[ComplexArray, FloatArray]:
     """The targets (users x frames) and the costs of the next pass."""
     if codes.asked_gains is not None:
@@ -220,7 +220,7 @@ def _aim(
     gains, sinr = _gains_and_sinr(problem, received, codes.symbols)
     lowest = _group_sinr(problem, sinr)
     # A user above its group's weakest gives up some gain, which frees the cells for that one.
-    aimed = gains * (lowest / (sinr + 1e-30)) ** 0.25 * (1 + push / np.maximum(lowest, 1))
+    aimed = gains * (lowest / (sinr + 1e-30)) ** 0.25 * (1 + boost / np.maximum(lowest, 1))
     return aimed[:, None] * codes.symbols[problem.groups], _costs(problem, np.abs(gains) ** 2, sinr)
 
 

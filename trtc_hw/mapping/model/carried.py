@@ -54,7 +54,7 @@ def sampled_bits(
 ) -> float:
     """As `carried_bits`, from a sample of frames in which the labels need not be equally common.
 
-    Outer points are easier to decode than inner ones. The luck of the sample is worked out in
+    Outer points are easier to decode than inner ones. The bias of the sample is worked out in
     Gaussian noise at the same SINR, and taken off.
     """
     gain, errors = fitted_gain(points[labels], received)
@@ -62,9 +62,9 @@ def sampled_bits(
     if np.ptp(np.bincount(labels, minlength=points.size)) == 0:
         return bits
     sinr = abs(gain) ** 2 / (noise_w + np.mean(np.abs(errors) ** 2))
-    luck = gaussian_bits(points, labels, sinr, NOISE_DRAWS)
-    luck -= gaussian_bits(points, np.arange(points.size), sinr, NOISE_DRAWS)
-    return float(np.clip(bits - luck, 0, np.log2(points.size)))
+    sampling_bias = gaussian_bits(points, labels, sinr, NOISE_DRAWS)
+    sampling_bias -= gaussian_bits(points, np.arange(points.size), sinr, NOISE_DRAWS)
+    return float(np.clip(bits - sampling_bias, 0, np.log2(points.size)))
 
 
 def fitted_gain(sent: ComplexArray, received: ComplexArray) -> tuple[complex, ComplexArray]:
