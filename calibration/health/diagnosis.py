@@ -119,7 +119,7 @@ def _low_signal(
         least_db = float(snr_db[unexplained].min())
         advice = ""
         if least_db > 0:
-            advice = f" If it is noise, use {_averages_for(least_db, averages):,} averages."
+            advice = f" If it is noise, use {advised_averages(least_db, averages):,} averages."
         if _could_model_coupling(calibration):
             advice += f" If it is coupling, {_USE_COUPLED}."
         yield (
@@ -141,12 +141,13 @@ def _low_signal(
         yield (
             f"There is too little signal for {name(low)}: the SNR is as low as "
             f"{least_db:.0f} dB, and a good calibration needs {LOW_SNR_DB:.0f} dB. Use "
-            f"{_averages_for(least_db, averages):,} averages instead of {averages:,}, or gain "
+            f"{advised_averages(least_db, averages):,} averages instead of {averages:,}, or gain "
             f"{_ADVISED_SNR_DB - least_db:.0f} dB from more power or a narrower IF bandwidth."
         )
 
 
-def _averages_for(snr_db: float, averages: int) -> int:
+def advised_averages(snr_db: float, averages: int) -> int:
+    """The averages that would raise `snr_db`, read with `averages`, safely above `LOW_SNR_DB`."""
     return math.ceil(averages * 10 ** ((_ADVISED_SNR_DB - snr_db) / 10))
 
 

@@ -34,7 +34,7 @@ from trtc_hw.calibration.acquire.instruments import (
 )
 from trtc_hw.calibration.acquire.stepped import reading_count
 from trtc_hw.calibration.acquire.triggered import PERIOD_STEP, TriggeredReader
-from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB
+from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB, advised_averages
 from trtc_hw.devices import Surface, SurfaceCapabilities, SweepSettings
 from trtc_hw.drivers.serial_link import USB_LATENCY_S
 from trtc_hw.drivers.surface.framed import FramedSurface
@@ -251,7 +251,7 @@ def _switching(bench: Bench, user: int, change: float, noise: float, unsettled: 
     if unsettled > CLEAR_RATIO * noise + 1e-4 * change:
         advice = "A reading just after switching differs from later ones: raise surface.settle_s."
     elif snr_db < LOW_SNR_DB:
-        averages = math.ceil(vna.averages * 10 ** ((LOW_SNR_DB + 3 - snr_db) / 10))
+        averages = advised_averages(snr_db, vna.averages)
         advice = f"Calibration needs {LOW_SNR_DB:.0f} dB: set vna.averages = {averages}."
     else:
         return Check(subject, "ok", found)

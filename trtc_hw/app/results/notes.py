@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from trtc_hw.arrays import FloatArray
 from trtc_hw.calibration.acquire.instruments import Reading
+from trtc_hw.calibration.health.diagnosis import DRIFT_DB, DRIFT_DEG
 from trtc_hw.drivers.files.parsing.text import listed
-
-_NOTABLE_DRIFT_DEG, _NOTABLE_DRIFT_DB = 10.0, 0.5
 
 
 def wild_notes(wild: Sequence[Reading]) -> tuple[str, ...]:
@@ -26,7 +25,7 @@ def wild_notes(wild: Sequence[Reading]) -> tuple[str, ...]:
 
 def drift_notes(drift_deg: FloatArray, drift_db: FloatArray) -> tuple[str, ...]:
     """A finding if any user drifted notably in any pass over the table."""
-    if drift_deg.max() < _NOTABLE_DRIFT_DEG and drift_db.max() < _NOTABLE_DRIFT_DB:
+    if drift_deg.max() < DRIFT_DEG and drift_db.max() < DRIFT_DB:
         return ()
     return (
         f"The bench drifted by up to {drift_deg.max():.0f} degrees and {drift_db.max():.1f} dB "
