@@ -1,13 +1,31 @@
-"""Keep the solver's and the mapper's compiled kernels on disk."""
+"""Keep compiled kernels on disk."""
 
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 _NO_CACHE = (
     "numba can write to no cache folder, so every process compiles its kernels anew: "
     "set NUMBA_CACHE_DIR to a writable folder"
 )
+
+
+def cached_njit(**options: bool | str) -> Callable[[Function], Function]:
+    """A decorator that compiles a function at its first call, and keeps the result on disk.
+
+    Write numba's `options` in the kernel's own file, since only an edit there renews the cache.
+    """
+    import numba  # late, since the command line imports this module
+
+    def decorate(function: Function) -> Function:
+        kernel = numba.njit(function, **options)
+        keep_on_disk(kernel)
+        return cast(Function, kernel)
+
+    return decorate
 
 
 def keep_on_disk(compiled: Any) -> None:

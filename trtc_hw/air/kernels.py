@@ -1,15 +1,9 @@
 """The compiled loops of the turbo code and of the demapper."""
 
-from collections.abc import Callable
-from typing import TypeVar, cast
-
-import numba
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.kernel_cache import keep_on_disk
-
-Function = TypeVar("Function", bound=Callable[..., object])
+from trtc_hw.kernel_cache import cached_njit
 
 _STATES = 8
 _IMPOSSIBLE = -1e30
@@ -25,11 +19,7 @@ def _trellis() -> tuple[IntArray, IntArray]:
 
 _NEXT, _PARITY = _trellis()
 
-
-def _compiled(function: Function) -> Function:
-    compiled = numba.njit(function, nogil=True, fastmath=True)
-    keep_on_disk(compiled)
-    return cast(Function, compiled)
+_compiled = cached_njit(nogil=True, fastmath=True)
 
 
 @_compiled

@@ -1,27 +1,23 @@
 """The compiled inner loops. Everything is scaled to unit noise."""
 
 import math
-from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 import numba
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.kernel_cache import keep_on_disk
+from trtc_hw.kernel_cache import Function, cached_njit
 
 FAR = 8.0  # in peaks; targets are clipped to this, so that single precision tells codes apart
 
-Function = TypeVar("Function", bound=Callable[..., object])
+_OPTIONS: dict[str, bool | str] = {
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
-_OPTIONS = {"fastmath": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def compiled(function: Function) -> Function:
-    """Compile at the first call, and keep the result on disk."""
-    kernel = numba.njit(function, nogil=True, **_OPTIONS)
-    keep_on_disk(kernel)
-    return cast(Function, kernel)
+compiled = cached_njit(nogil=True, **_OPTIONS)
 
 
 def inner(function: Function) -> Function:
