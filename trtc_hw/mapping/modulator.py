@@ -30,8 +30,12 @@ from trtc_hw.mapping.search.task import check_weights, make_task
 from trtc_hw.problem import Problem
 
 METHODS = ("optimised", "faithful")
-MAX_ENCODED_STATES = 8 * MAX_TABLE_ENTRIES  # in one call: 2 GB
-MOST_DRAWS = 128  # of samples, from which the most typical is taken
+# One call may return this many states, which take 2 GB. A larger request is refused, so that it
+# does not exhaust the memory.
+MAX_ENCODED_STATES = 8 * MAX_TABLE_ENTRIES
+# The most typical of up to this many samples is taken. With few draws, a small sample's rates may
+# be far from the modulator's, and each further draw has to be encoded.
+MOST_DRAWS = 128
 
 
 class Modulator:

@@ -18,10 +18,24 @@ from trtc_hw.mapping.model.codes import (
 from trtc_hw.mapping.model.polygons import largest_sum
 from trtc_hw.problem import Problem
 
+# The search draws at most this many random starts. Fewer miss the best pattern more often, and more
+# take longer in proportion.
 STARTS = 128
+# A large panel gets fewer starts, each charged this many readings of all fields against `WORK`. It
+# keeps a few even so, since a single start may be a poor one.
+LEAST_STARTS, WORK_PER_START = 4, 10
+# Each start is realigned this often, and its best pattern is kept. Few rounds leave the users
+# unbalanced, and many only take longer.
 ALIGNMENT_ROUNDS = 40
+# Each round scales a user's weight by this power of the weakest level over its own. Near 0 the weak
+# users gain weight too slowly, and a high power makes the weights swing between users.
+REWEIGHTING = 0.3
+# Each of the best starts gets this many tabu steps. Few steps cannot leave a local optimum, and
+# with many, `WORK` allows fewer starts.
 TABU_STEPS = 200
-WORK = 30_000_000  # fields that the tabu search of one group may read
+# The tabu search of one group may read about this many fields, which bounds its time on a large
+# panel. With less, fewer starts are searched, down to two.
+WORK = 30_000_000
 
 
 def map_static(
@@ -78,7 +92,7 @@ def _aligned_patterns(fields: ComplexArray, offsets: ComplexArray) -> tuple[IntA
     phases. The phases then follow the result, and weak users gain weight.
     """
     users, elements, states = fields.shape
-    starts = min(STARTS, max(4, WORK // (10 * fields.size)))
+    starts = min(STARTS, max(LEAST_STARTS, WORK // (WORK_PER_START * fields.size)))
     flat = fields.reshape(users, -1)
     reach = np.abs(fields - fields.mean(axis=2, keepdims=True)).max(axis=2).sum(axis=1)
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((starts, users)))
@@ -93,7 +107,7 @@ def _aligned_patterns(fields: ComplexArray, offsets: ComplexArray) -> tuple[IntA
         levels = np.abs(received) + 1e-30
         better = (levels.min(axis=1) > np.abs(best_received).min(axis=1)) | (turn == 0)
         best_patterns[better], best_received[better] = patterns[better], received[better]
-        weights = np.abs(directions) * (levels.min(axis=1, keepdims=True) / levels) ** 0.3
+        weights = np.abs(directions) * (levels.min(axis=1, keepdims=True) / levels) ** REWEIGHTING
         directions = received / levels * weights / (weights.max(axis=1, keepdims=True) + 1e-300)
     order = np.argsort(-np.abs(best_received).min(axis=1), kind="stable")
     return best_patterns[order], best_received[order]

@@ -41,8 +41,13 @@ from trtc_hw.problem import Problem
 METHODS = ("optimised", "pulse", "faithful")
 # When all groups are given one of these, the table is optimised for the Shannon ceiling.
 SHANNON_CONSTELLATIONS = ("bpsk", "qpsk", "8psk", "16qam")
-MOST_SEARCHED_FRAMES = 512  # rotations aside; a larger table is filled by an encoder
-MOST_TRIED_FRAMES = 256  # "auto" tries a larger table on a sample of its frames
+# A table with more frames than this, rotations aside, is filled by an encoder, unless it is
+# optimised for the Shannon ceiling. Searching all frames together gains a little rate, but is much
+# slower for each frame.
+MOST_SEARCHED_FRAMES = 512
+# "auto" tries a larger table than this on a sample of its frames. A higher limit makes whole tables
+# only to discard them, and a lower one judges small tables by an estimate.
+MOST_TRIED_FRAMES = 256
 
 
 def map_weights(

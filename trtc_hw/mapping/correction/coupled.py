@@ -28,17 +28,51 @@ from trtc_hw.rates import lowest_in_groups, rates_of_sinr
 
 __all__ = ["FrameCorrector", "PanelModel", "check_model", "correct_codes", "received_from"]
 
-ROUNDS = 2  # of matching, for each frame of a modulator
-SAMPLE_FRAMES = 48  # on which the users' gains are chosen
-SCALES = (1.0, 1.05, 1.1, 0.94, 0.85)  # of the gains that the panel gives without correction
-FAITHFUL_SCALES = (1.0, 0.93, 0.85, 0.75, 0.6)  # of the gains that were asked for
-FAITHFUL_ERROR = 1e-3
+# Each frame of a modulator is matched this often. Fewer rounds leave more of the coupling's error,
+# and each further one predicts the slots of every unfinished frame again.
+ROUNDS = 2
+# The users' gains are chosen on this many frames. With far fewer the choice follows chance, and
+# more take longer, since they are corrected once for each scale.
+SAMPLE_FRAMES = 48
+# These multiples of the gains that the panel gives without correction are tried, and the best is
+# kept. Edits cannot reach much higher gains, and much lower ones waste signal.
+SCALES = (1.0, 1.05, 1.1, 0.94, 0.85)
+# These multiples of the asked gains are tried in turn, until the panel can follow one. Wider steps
+# give up more signal than is needed, and finer ones take more tries.
+FAITHFUL_SCALES = (1.0, 0.93, 0.85, 0.75, 0.6)
+# The gain error may be -30 dB, as in faithful.py, or this many times what it was without coupling.
+# Tighter limits force a lower scale, for an accuracy that the codes may never have had.
+FAITHFUL_ERROR, FAITHFUL_GROWTH = 1e-3, 2
+# An error as strong as a user's asked signal costs this much, so `NEGLIGIBLE_COST` finishes a frame
+# at -50 dB. A much lower cost would finish frames before they meet `FAITHFUL_ERROR`.
+FAITHFUL_COST = 100
+# In each pass, a user's gain is scaled by this power of its group's lowest SINR over its own. At
+# 0.5 it would aim to fall to the weakest at once, and at 0 it would free nothing for that user.
+YIELD_EXPONENT = 0.25
 # How far each pass over a table aims above the present gains, in units of 1 / SINR. At 1, a lower
 # cost means a higher rate (the weighted-MMSE bound); aiming higher at first escapes local optima.
 TARGET_GAIN_BOOSTS = (3.0, 2.7, 2.4, 2.0, 1.7, 1.3, 1.0, 1.0)
+# Each pass matches the frames this often before it aims anew. With fewer rounds the frames lag
+# behind their targets, and with more, `WORK` allows fewer passes.
 ROUNDS_PER_PASS = 4
-TABU_STEPS, STATIC_STEPS, STATIC_STARTS, TENURE = 30, 100, 16, 6
-WORK = 2**27  # predictions x elements^2 that one stage of a search may spend
+# A small table gets this many tabu steps in each pass. Few steps cannot leave a local optimum, and
+# with many, fewer tables fit in `WORK` and get the search at all.
+TABU_STEPS = 30
+# A static pattern gets at most this many tabu steps, from at most this many starts. Fewer miss the
+# best pattern more often, and each step predicts every single flip.
+STATIC_STEPS, STATIC_STARTS = 100, 16
+# Near a measured pattern, the search takes one step for this many elements. More steps would leave
+# the patterns for which the offsets hold, and fewer would correct less.
+NEAR_ELEMENTS_PER_STEP = 4
+# Where `WORK` would allow hardly any steps, there is still one for this many elements, up to
+# `STATIC_STEPS`. With fewer, a large panel would stay nearly uncorrected.
+MOST_ELEMENTS_PER_STEP = 8
+# A flip may not be undone for about this many steps. With a shorter bar the search falls back into
+# the optimum that it left, and a much longer one bars most of the good moves.
+TENURE = 6
+# One stage of a search may spend about this many predictions x elements^2. More lets large panels
+# have the passes and starts of small ones, and takes longer in proportion.
+WORK = 2**27
 
 
 def received_from(panel_model: PanelModel, states: IntArray) -> ComplexArray:
@@ -81,7 +115,7 @@ class FrameCorrector:
                 cls(panel_model, fields, timing, np.full(len(fields), scale, complex), costs)
                 for scale in FAITHFUL_SCALES
             ]
-            allowed = max(FAITHFUL_ERROR, 2 * gain_error(designed, symbols, asked))
+            allowed = max(FAITHFUL_ERROR, FAITHFUL_GROWTH * gain_error(designed, symbols, asked))
             for option in options:
                 received = option.correct(states)[1] / option.factors[:, None]
                 errors.append(gain_error(received, symbols, asked))
@@ -182,7 +216,7 @@ def _costs(problem: Problem, signal_w: FloatArray, sinr: FloatArray) -> FloatArr
 
 def _faithful_costs(asked_gains: ComplexArray) -> FloatArray:
     """Each user's error counts against its own power, as in `gain_error`."""
-    return np.asarray(100 / asked_powers(asked_gains))
+    return np.asarray(FAITHFUL_COST / asked_powers(asked_gains))
 
 
 def _passes(
@@ -220,7 +254,9 @@ def _aim(
     gains, sinr = _gains_and_sinr(problem, received, codes.symbols)
     lowest = _group_sinr(problem, sinr)
     # A user above its group's weakest gives up some gain, which frees the cells for that one.
-    aimed = gains * (lowest / (sinr + 1e-30)) ** 0.25 * (1 + boost / np.maximum(lowest, 1))
+    aimed = (
+        gains * (lowest / (sinr + 1e-30)) ** YIELD_EXPONENT * (1 + boost / np.maximum(lowest, 1))
+    )
     return aimed[:, None] * codes.symbols[problem.groups], _costs(problem, np.abs(gains) ** 2, sinr)
 
 
@@ -238,7 +274,11 @@ def _best_patterns(
     """For each group, the pattern (groups x elements x 1) with the best SNR of its weakest user."""
     groups, elements, _ = states.shape
     allowed = WORK // (groups * elements**3)
-    steps = max(2, elements // 4) if near else min(STATIC_STEPS, max(allowed, elements // 8))
+    steps = (
+        max(2, elements // NEAR_ELEMENTS_PER_STEP)
+        if near
+        else min(STATIC_STEPS, max(allowed, elements // MOST_ELEMENTS_PER_STEP))
+    )
     count = 1 if near else min(max(allowed // steps, 1), STATIC_STARTS)
     # The first start is the given pattern, and the others differ from it more and more.
     changed = np.random.default_rng(0).random((count, *states.shape))

@@ -24,8 +24,12 @@ from trtc_hw.mapping.model.codes import (
 from trtc_hw.mapping.search.objective import Goal
 from trtc_hw.problem import Problem
 
-ELEMENTS_PER_EDIT = 4  # a frame gets at most one edit for this many elements
-LEAST_GAIN = 0.05  # an edit must gain this share of what the best edit so far gained
+# A frame may have one edit for this many elements, or two edits on a small panel. More would move
+# the table away from where the offsets were measured, and fewer leave errors uncancelled.
+ELEMENTS_PER_EDIT = 4
+# An edit must gain this share of what the best edit so far gained. Smaller gains are not worth
+# making the measured offsets less true, and a high share would stop after the first few edits.
+LEAST_GAIN = 0.05
 
 
 def retune(

@@ -19,8 +19,12 @@ from trtc_hw.mapping.model.codes import slot_patterns, useful_phasors
 # watts and with leakage.
 PanelModel = Callable[[IntArray], ComplexArray]
 
-NEGLIGIBLE_COST = 1e-3  # a frame whose cost is below this is finished
-BLOCK_ENTRIES = 2**17  # states that are edited together, to bound the memory
+# A frame whose cost is below this is finished. A higher limit leaves errors that cost rate, and a
+# lower one spends predictions on frames with nothing to gain.
+NEGLIGIBLE_COST = 1e-3
+# This many states are edited together. Larger blocks take more memory, and smaller ones call the
+# panel's model more often.
+BLOCK_ENTRIES = 2**17
 
 
 def slot_values(panel_model: PanelModel, states: IntArray) -> ComplexArray:

@@ -13,10 +13,20 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.mapping.model.constellations import CONSTELLATIONS
 
-NOISE_DRAWS = 4096  # over all frames of one user
-MOST_FRAMES = 4096  # a larger table is rated on its worst frames and a sample of the rest
+# One user's rate is averaged over at least this many noise values, over all frames. Fewer sample
+# the tails poorly, where the errors happen, and more slow every rating.
+NOISE_DRAWS = 4096
+# A larger table is rated on its worst frames and an even sample of the rest, which bounds the time
+# and memory. A much smaller sample would make the rate less exact.
+MOST_FRAMES = 4096
+# This many of those are the frames with the largest errors, since a sample could miss the few that
+# cost most. Many more would leave too few for the rest.
+WORST_FRAMES = MOST_FRAMES // 8
+# Each point of a curve in Gaussian noise takes this many noise values. Fewer make the curve less
+# exact, and more slow its first use in each process.
 CURVE_DRAWS = 2048
-# Values of ln(1 + SINR) for the curves in Gaussian noise. 256 points saturate below the last.
+# The curves in Gaussian noise are worked out at these values of ln(1 + SINR). They are flat beyond
+# the last, so it must lie above where 256 points saturate.
 CURVE_NATS = np.concatenate([[0, 0.05, 0.15, 0.3, 0.5, 0.7, 1, 1.25], np.arange(1.5, 9.1, 0.5)])
 GOLDEN_TURN = (np.sqrt(5) - 1) / 2
 
@@ -32,7 +42,7 @@ def carried_bits(
     frames = np.argsort(np.abs(errors), kind="stable")
     weights = np.ones(frames.size)
     if frames.size > MOST_FRAMES:
-        worst, others = MOST_FRAMES // 8, MOST_FRAMES - MOST_FRAMES // 8
+        worst, others = WORST_FRAMES, MOST_FRAMES - WORST_FRAMES
         stride = (frames.size - worst) / others
         frames = np.append(
             frames[((np.arange(others) + 0.5) * stride).astype(int)], frames[-worst:]

@@ -10,9 +10,14 @@ from trtc_hw.cell import Cell
 from trtc_hw.mapping.model.codes import STATE_TYPE
 from trtc_hw.mapping.model.harmonics import peak_code, peak_harmonic, slot_phasors
 
+# The codebook grows from the pulses by one edit a round. Few rounds leave gaps where only codes
+# with many switchings reach, and more take longer to build.
 GROWTH_ROUNDS = 8
+# Each round tries this many random edits. Far fewer leave bins of a fine codebook empty, and far
+# more mostly land in bins that are already filled.
 TRIALS_PER_ROUND = 12_000
-SLOTS_PER_BLOCK = 2**18  # bounds the memory that long codes take
+# Harmonics are summed in blocks of this many slots, which bounds the memory that long codes take.
+SLOTS_PER_BLOCK = 2**18
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,13 @@ from trtc_hw.rates import Rates, delivered_rates, lowest_in_groups, rates_of_sin
 from trtc_hw.units import power_db
 
 STATIC = "static"
-LEAST_ASKED_POWER = 1e-3  # of the strongest user's
-ENTRIES_PER_BLOCK = 2**18  # bounds the memory of a prediction
+# A user's gain errors are judged against at least this share of the strongest user's power. Without
+# a floor, one who is asked for nothing would outweigh all others; a high one hides weak users'
+# errors.
+LEAST_ASKED_POWER = 1e-3
+# A prediction works in blocks of this many states. Larger blocks take more memory, and smaller ones
+# spend more of their time in Python.
+ENTRIES_PER_BLOCK = 2**18
 STATE_TYPE = np.int16  # small, since tables are large; signed, so that arithmetic does not wrap
 
 

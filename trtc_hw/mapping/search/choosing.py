@@ -14,13 +14,25 @@ from trtc_hw.mapping.model.constellations import CONSTELLATIONS, Names, sizes_of
 from trtc_hw.problem import Problem
 from trtc_hw.rates import lowest_in_groups
 
+# The first trial uses this constellation, since a small one would saturate and hide what each group
+# could get.
 DENSEST = "256apsk"
 BY_WIDTH = ("bpsk", "qpsk", "8psk", "16qam", "32apsk", "64qam", "128apsk", "256qam")
+# The search compares at most this many choices, since each needs a mapping of its own. With fewer,
+# it relies more on rates that were only predicted from another choice's SINRs.
 MOST_TRIALS = 5
-BIT_PRICE = 1e-3  # the share of the rate that one more label bit must gain
-TIE_SHARE = 0.01  # under "max_min", what the sum of the rates counts for beside the lowest
+# One more label bit in each group must gain this share of the rate. At zero, a negligible gain
+# would double the table for each bit; a high price gives up real rate.
+BIT_PRICE = 1e-3
+# The ranking works in bits and not in shares, so it takes `BIT_PRICE` of this nominal rate. A far
+# larger one would keep dense constellations from being tried.
+RANKING_BITS = 3
+# Under "max_min", the sum of the rates counts for this much beside the lowest, to break ties. A
+# large share would trade the lowest rate for the sum.
+TIE_SHARE = 0.01
 # When the table is small, many ways to share its label bits carry nearly the same sum. The lowest
-# group's rate counts for this much more, since a transfer lasts as long as its slowest group.
+# group's rate counts for this much more, since a transfer lasts as long as its slowest group; a
+# large share would give up much of the sum.
 EVENNESS = 0.02
 
 
@@ -80,7 +92,7 @@ def _ranked(sinr: dict[str, FloatArray], most_bits: int, objective: str) -> list
     `sinr` has each group's SINR in each constellation.
     """
     rates = {
-        name: gaussian_rate(name, np.log1p(sinr[name])) - 3 * BIT_PRICE * _bits((name,))
+        name: gaussian_rate(name, np.log1p(sinr[name])) - RANKING_BITS * BIT_PRICE * _bits((name,))
         for name in CONSTELLATIONS
     }
 

@@ -7,8 +7,12 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.mapping.search.code_responses import CodeResponses
 
-TOLERANCE_NATS = 1e-3  # what the relaxed solution's own error may cost
-CHOICES_PER_BLOCK = 2**16  # bounds the working memory
+# A frame's relaxed solution is accepted once its own error costs less than this. A looser limit
+# loses rate, and a tighter one spends Newton steps on errors that rounding hides.
+TOLERANCE_NATS = 1e-3
+# Frames are encoded in blocks of this many elements x frames. Larger blocks take more memory, and
+# smaller ones spend more of their time in Python.
+CHOICES_PER_BLOCK = 2**16
 
 
 @dataclass(frozen=True, eq=False)

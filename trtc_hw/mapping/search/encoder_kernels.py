@@ -7,7 +7,9 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.mapping.search.kernels import compiled, inner
 
-MOST_STEPS = 400  # most frames take about ten; a clipped one at high SNR may take a hundred
+# This stops a frame that does not converge. Most frames take about ten steps, but a clipped one at
+# high SNR may take a hundred, and a low limit would leave it with a large error.
+MOST_STEPS = 400
 
 
 @inner

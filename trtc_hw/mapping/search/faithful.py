@@ -12,12 +12,30 @@ from trtc_hw.mapping.search.objective import Downlink, Goal
 from trtc_hw.mapping.search.optimised import ROUNDINGS, blank_encoder
 from trtc_hw.mapping.search.task import Task
 
-TOLERANCE = 1e-3  # -30 dB: the power of a user's gain errors over that of its gains
-LEAST_WEIGHT = 0.01  # of the peak; the search scales smaller weights up to this first
-STEP = 0.88  # from one scale to the next
+# A user's gain errors may have this share of its gains' power, which is -30 dB. A tighter limit
+# forces a lower scale and so a lower rate, and a looser one blurs comparisons between solvers.
+TOLERANCE = 1e-3
+# Weights below this share of the peak are first scaled up to it, since rounding would swamp them. A
+# large share would also scale up weights that the codes can follow as they are.
+LEAST_WEIGHT = 0.01
+# The scan multiplies the scale by this, about -1.1 dB, at each step. Finer steps take more
+# attempts, and coarser ones leave a wider gap for the final refinement.
+STEP = 0.88
+# A scan upwards takes this many steps at once, since it only seeks a scale that the codes can
+# resolve. Single steps might not reach one, and far longer ones could jump into clipping.
+UPWARD_STEPS = 4
+# This ends a scan that never meets the tolerance, about 26 dB down. With far fewer steps, it could
+# end while the weights still clip.
 MOST_STEPS = 24
-CORRECTIONS = 6  # of the targets, for the gain that clipping takes
-REWARDS = (1e-3, 1e-4)  # for headroom, against each user's error power over its asked power
+# The targets are tried up to this often, each time raised by the gain that clipping took. Fewer
+# tries force a lower scale, and more are wasted on scales that the panel cannot reach.
+CORRECTIONS = 6
+# These rewards for headroom are weighed against each user's error power over its asked power. The
+# larger leaves room to round and the smaller bends the gains less, so the last steps try both.
+REWARDS = (1e-3, 1e-4)
+# The scan encodes its frames many times, so each attempt gets only a part of `ROUNDINGS`, and at
+# most this many tries. More tries lower the rounding error, but slow every attempt.
+ROUNDINGS_DIVISOR, MOST_TRIES = 8, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +66,9 @@ def fit_faithful(task: Task, symbols: ComplexArray) -> tuple[Encoder, ComplexArr
     paths = np.linalg.norm(problem.channels, axis=1, keepdims=True)
     paths = np.where(paths > 0, paths, paths.max())
     costs = (task.noise_rms / paths[:, 0]) ** 2 / asked_powers(gains / paths)
-    tries = min(max(ROUNDINGS // (8 * task.live.size * symbols.shape[1]), 1), 16)
+    tries = min(
+        max(ROUNDINGS // (ROUNDINGS_DIVISOR * task.live.size * symbols.shape[1]), 1), MOST_TRIES
+    )
     rms = np.sqrt(np.mean(np.abs(symbols) ** 2, axis=1, keepdims=True))
     wanted = (symbols / rms)[problem.groups]
     link = Downlink(blank.responses.channels.T, wanted, Goal.shannon(problem))
@@ -82,7 +102,7 @@ def fit_faithful(task: Task, symbols: ComplexArray) -> tuple[Encoder, ComplexArr
 
     best = scan(STEP)
     if best.error >= TOLERANCE:
-        best = _best([best, scan(STEP**-4)])
+        best = _best([best, scan(STEP**-UPWARD_STEPS)])
     for step in (STEP**0.5, STEP**0.25):
         scales = [s for s in best.scale * step ** np.arange(-1, 2) if s <= max(best.scale, 1)]
         best = _best([best, *(attempt(s, reward) for s in scales for reward in REWARDS)])

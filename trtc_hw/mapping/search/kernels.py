@@ -9,7 +9,15 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.kernel_cache import Function, cached_njit
 
-FAR = 8.0  # in peaks; targets are clipped to this, so that single precision tells codes apart
+# Targets are clipped to this many peaks. From much further away, single precision could not tell
+# the codes' distances apart; much nearer, clipping would change which code is nearest.
+FAR = 8.0
+# Annealing accepts a loss of up to this many temperatures. With none it could not leave a local
+# optimum, and with many it would keep nearly every bad move.
+ACCEPTED_LOSS = 3
+# The tabu search bars a changed element for one of this many spans, picked with this stride, since
+# a fixed span lets it run in circles. Much longer spans would bar most of the good moves.
+TENURE_SPREAD, TENURE_STRIDE = 11, 7
 
 _OPTIONS: dict[str, bool | str] = {
     "fastmath": True,
@@ -236,7 +244,7 @@ def anneal(
     """Improve `chosen` (frames x N) and its `received` (frames x K), one sweep a temperature.
 
     Each element in each frame is offered the code nearest to its Newton step plus a thermal
-    jitter, and takes it unless the exact soft rate falls by more than three temperatures.
+    jitter, and takes it unless the exact soft rate falls by more than `ACCEPTED_LOSS` temperatures.
     """
     elements, users, states = fields.shape
     frames = len(received)
@@ -279,7 +287,7 @@ def anneal(
                 new_rate = _soft_rate(
                     new_gains, new_powers, pools, curves, knots_per_nat, sharpness, work
                 )
-                if new_rate > rate - 3 * temperature:
+                if new_rate > rate - ACCEPTED_LOSS * temperature:
                     rate, chosen[frame, element] = new_rate, new
                     for user in range(users):
                         received[frame, user] += changes[user]
@@ -320,7 +328,9 @@ def tabu_search(
         for user in range(users):
             received[user] += fields[moved, moved_to, user] - fields[moved, current[moved], user]
         current[moved] = moved_to
-        free_from[moved] = step + 2 + (7 * step + moved) % min(11, elements // 3 + 1)
+        free_from[moved] = (
+            step + 2 + (TENURE_STRIDE * step + moved) % min(TENURE_SPREAD, elements // 3 + 1)
+        )
         if step_best > best * (1 + 1e-12):
             best = step_best
             for element in range(elements):

@@ -12,9 +12,16 @@ from trtc_hw.mapping.model.codes import Codes
 from trtc_hw.problem import Problem
 from trtc_hw.rates import lowest_in_groups
 
-SHARPNESS = 50.0  # of the soft minimum over rates in nats, when codes are compared
+# Codes are compared by a soft minimum of rates in nats, at most ln(users) / SHARPNESS below the
+# true one. A softer one favours users who do not set the rate, and a sharper one ignores the second
+# weakest until it becomes the weakest.
+SHARPNESS = 50.0
+# The carried-rate curves are straight between knots. Few knots make the slope jump, which hinders
+# the search, and many only enlarge the tables.
 KNOTS_PER_NAT = 32
-MARGIN_SHARE = 0.03  # of the Shannon rate, so that a saturated constellation still gains SINR
+# This share of the Shannon rate is added, so that a saturated constellation still gains SINR. At
+# zero the search would have no slope there, and a large share would trade carried bits for margin.
+MARGIN_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,9 @@ from trtc_hw.mapping.search.objective import KNOTS_PER_NAT, SHARPNESS, Downlink,
 from trtc_hw.mapping.search.relaxation import Relaxed, Stage, evaluate, relax
 from trtc_hw.mapping.search.task import Task
 
-# Early stages leave headroom for fine corrections, which pays at high SNR. Late ones use the peak.
+# Early stages leave headroom for fine corrections, which pays at high SNR, and late ones use the
+# peak. The best stage is kept, so fewer stages may miss the right headroom, and more take longer.
+# The values were found by trial.
 STAGES = (
     Stage(reward=4.0, sharpness=5, rounding_noise=3e-3),
     Stage(reward=2.0, sharpness=5, rounding_noise=1e-3),
@@ -30,17 +32,46 @@ STAGES = (
     Stage(reward=0.15, sharpness=20, rounding_noise=1e-3),
     Stage(reward=0.04, sharpness=40, rounding_noise=1e-3),
 )
+# These are the L-BFGS iterations of one stage. Far fewer stop short of the stage's optimum, and
+# more take time for gains that rounding would hide.
 ITERATIONS = 50
+# A table with more elements x frames than this has its iterations divided, since each takes long. A
+# lower limit would give up rate on tables that are quick anyway.
+LARGE_TABLE_CHOICES, LARGE_TABLE_DIVISOR = 2**17, 3
+# An encoder's fit needs fewer iterations, since it keeps only the users' targets and costs, and
+# solves each frame anew. With too few, those targets stay near the starting weights.
 SAMPLE_ITERATIONS = 25
-START_TEMPERATURES = (1.0, 0.1)  # nats a pool, spread over all choices, for each annealing
+# Each annealing starts at one of these, in nats a pool, spread over all choices. The hot one can
+# leave a poor optimum but may lose a good one, so a cool one follows, and the best table is kept.
+START_TEMPERATURES = (1.0, 0.1)
+# An annealing ends at this share of its first temperature. Near 1 the table stays disordered, and
+# near 0 most sweeps are too cold to change anything.
 COOLING = 0.02
-VISITS = 30_000  # to an element in a frame, in one annealing
-ROUNDINGS = 8_000  # of an element in a frame, in one stage
-# (most choices, spacing of the codes). A large table has freedom enough without fine codes.
+# One annealing visits an element in a frame at most this often in all, which bounds its time. A
+# table with more choices than this is not annealed.
+VISITS = 30_000
+# This limits the sweeps of a tiny table, which has too few choices to need all of `VISITS`.
+MOST_SWEEPS = 1000
+# Annealing reuses this many random jitters in a cycle. It is a prime, so that successive sweeps do
+# not give each choice the same jitter.
+MOST_JITTERS = 65_521
+# One stage may round an element in a frame this often in all, so small tables get several tries.
+# They need them, since few elements are left to cancel an error; more tries cost time in
+# proportion.
+ROUNDINGS = 8_000
+# This limits the tries of a tiny table, whose few elements have few orders to try.
+MOST_TRIES = 128
+# Each row has the most choices (elements x frames), and the spacing of the codes in peaks. Finer
+# codes round better but take longer to search, and a large table has freedom enough without them.
 TABLE_SPACINGS = ((2**10, 0.015), (2**14, 0.04), (math.inf, 0.1))
-# (most elements, spacing of the codes, tries, sweeps) for an encoder.
+# Each row has the most elements, the spacing of the codes, the tries and the sweeps. A small panel
+# needs the effort, since few elements cancel its rounding errors; on a large one it would mostly
+# slow every frame.
 ENCODER_EFFORTS = ((32, 0.04, 2, 1), (128, 0.04, 1, 1), (math.inf, 0.1, 1, 0))
-STARVED = 0.1  # a group's weights count as none below this share of the strongest group's
+# A group counts as starved when its weights are below this share of the strongest group's, and a
+# second start gives it a beam. A lower share misses groups that the search cannot revive, and a
+# higher one doubles the search more often.
+STARVED = 0.1
 
 
 def search_table(task: Task, goal: Goal, symbols: ComplexArray) -> IntArray:
@@ -52,14 +83,14 @@ def search_table(task: Task, goal: Goal, symbols: ComplexArray) -> IntArray:
     def rate(chosen: IntArray) -> float:
         return link.rate(responses.received(chosen).T)
 
-    iterations = ITERATIONS if choices <= 2**17 else ITERATIONS // 3
+    iterations = ITERATIONS // (1 if choices <= LARGE_TABLE_CHOICES else LARGE_TABLE_DIVISOR)
     rounded = (
         _annealed(link, responses, _rounded(responses, point), temperatures=np.zeros(2))
         for weights in _starts(task, link)
         for point in _relaxations(link, weights @ symbols, iterations)
     )
     best = max(rounded, key=rate)
-    sweeps = min(VISITS // best.size, 1000)
+    sweeps = min(VISITS // best.size, MOST_SWEEPS)
     scale = goal.pool_count * _steepness(link, responses.received(best).T)
     for temperature in START_TEMPERATURES if sweeps else ():
         cooling = temperature * scale / best.size * np.geomspace(1, COOLING, sweeps)
@@ -139,7 +170,7 @@ def _rounded(responses: CodeResponses, point: Relaxed) -> IntArray:
     Elements near their peak have the least slack and go first, since codes are sparse there.
     """
     elements, frames = point.radiated.shape
-    tries = min(max(ROUNDINGS // point.radiated.size, 1), 128)
+    tries = min(max(ROUNDINGS // point.radiated.size, 1), MOST_TRIES)
     shuffle = np.random.default_rng(0).lognormal(size=(tries, frames, elements))
     shuffle[0] = 1
     slack = (shuffle * point.headroom.T**3 * elements / point.reward).reshape(-1, elements)
@@ -156,7 +187,7 @@ def _annealed(
     from trtc_hw.mapping.search import kernels  # late, since it loads numba
 
     chosen = start.copy()
-    draws = min(chosen.size * temperatures.size, 65_521)  # a prime, so sweeps do not repeat
+    draws = min(chosen.size * temperatures.size, MOST_JITTERS)
     kernels.anneal(
         chosen,
         responses.received(chosen),

@@ -13,9 +13,18 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.mapping.search.objective import Downlink
 
-GAIN_STRETCH = 3.0  # the rate has far less curvature in a user's gain than in its errors
-SPARE_SHARE = 0.1  # a cost for every user's errors; without it, any could become the weakest
-HELD_SHARE = 0.15  # of SPARE_SHARE: the same, for the frames of an encoder
+# The rate has far less curvature in a user's gain than in its errors, so steps in the gain are
+# stretched by this factor. A poor value slows the search, but does not move the optimum.
+GAIN_STRETCH = 3.0
+# Every user's errors cost at least this share of what they would if it were the weakest. Without
+# it, rounding could make any user the weakest; a large share spends effort on users with rate to
+# spare.
+SPARE_SHARE = 0.1
+# An encoder's frames keep this part of `SPARE_SHARE`, which holds a strong user's gain fixed. Near
+# zero that gain would wander from frame to frame; a large part takes freedom from the weakest user.
+HELD_SHARE = 0.15
+# Above this many entries (64 MB), all frames share one Gauss-Newton matrix. That bounds the memory,
+# but evens out the curvature less well.
 MAX_MATRIX_ENTRIES = 2**22
 
 LinearMap = Callable[[ComplexArray], ComplexArray]

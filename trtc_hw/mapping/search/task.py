@@ -24,8 +24,12 @@ from trtc_hw.mapping.model.constellations import Names, joined, sizes_of
 from trtc_hw.mapping.model.harmonics import peak_harmonic
 from trtc_hw.problem import Problem
 
-POWER_TOLERANCE = 1e-3  # of the highest limit, for weights that were rounded in a file
-LEAST_SNR = 1.0  # weaker links are searched as if they had this much
+# Weights may exceed their limit by this share of the highest limit. Much less would refuse weights
+# that were rounded in a file, and much more would pass weights that really are too strong.
+POWER_TOLERANCE = 1e-3
+# Weaker links are searched as if they had this SNR, or the search's rewards would outweigh their
+# rate. A much higher floor would make the search fight interference that the real noise hides.
+LEAST_SNR = 1.0
 
 
 @dataclass(frozen=True, eq=False)
