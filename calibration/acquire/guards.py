@@ -25,12 +25,48 @@ from trtc_hw.errors import DeviceError, InputError
 REFERENCE, AGAIN, CABLE_CHECK = " reference", " again", " cable check"
 CHECK, RESUME_CHECK = "check", "resume check"
 
-CABLE_CHECK_PATTERNS = 6  # the patterns of a cable check
+# A cable check reads this many patterns. With fewer, two wild readings could decide it (see
+# `_CONTRAST_QUANTILE`), and more lengthen every check.
+CABLE_CHECK_PATTERNS = 6
+# The contrast is this quantile of the distances between readings. Two wild readings among six spoil
+# 9 of the 15 distances, so it must stay below 0.4; a much lower one follows pairs that are alike by
+# chance.
+_CONTRAST_QUANTILE = 0.35
+# A user is dead when its contrast has fallen by this factor. A small factor takes a change of gain
+# for a loose cable, and a large one is reached only at high SNR, since noise keeps some contrast.
+_DEAD_RATIO = 5
+# It takes this many readings, or changes between readings, to say what is usual. With fewer, chance
+# or one wild reading would decide.
+_LEAST_TO_JUDGE = 4
+# A reading was taken before the cable came off if it lies this many standard deviations from the
+# dead ones. A low limit keeps dead readings, and a high one takes sound ones again.
+_ALIVE_SIGMAS = 4
+# The cables are checked when this many readings in a row hardly change. Fewer are often alike by
+# chance, and more notice a loose cable later.
 _QUIET_ROWS = 8
+# Readings hardly change when their largest step is this many times below the usual one. A small
+# ratio spends readings on needless checks, and a large one misses a loose cable in noise.
+_QUIET_RATIO = 3
+# Without a prediction, the usual step comes from this many last readings. In a short history, dead
+# readings would soon become the usual, and a long one is slower to judge.
+_HISTORY_ROWS = 5 * _QUIET_ROWS
+# A bench whose readings still disagree after this many rounds is at fault. Few rounds would stop a
+# run for a passing burst, and many keep reading a broken bench.
 _MAX_ROUNDS = 40
-# What a resumed bench may differ by: beyond one gain and phase for each user, and in that gain.
-# The check before a calibration is reused (reuse_check.py) compares with a model, and is stricter.
+# Each wild reading that is found allows this many more readings of suspects, since more are then
+# likely. With none, a bad bench keeps wild readings; with many, one spike has every suspect read
+# again.
+_READINGS_PER_WILD = 4
+# A resumed bench may differ by this error, beyond one gain and phase for each user, and by this
+# much in that gain. Tighter limits refuse ordinary drift, and looser ones join the readings of two
+# different benches; health/reuse_check.py allows less gain.
 _RESUME_ERROR_DB, _RESUME_GAIN_DB = -20.0, 3.0
+# That comparison also allows this many noise variances, of which two readings differ by two on
+# average. A small margin refuses an unchanged bench in noise, and a large one hides real changes.
+_RESUME_NOISE_MARGIN = 8
+# The error is this quantile over the patterns. Near 1, one wild reading in the journal would stop
+# the resume, and a low one would miss a change that spares some patterns.
+_RESUME_QUANTILE = 0.6
 
 # Patterns (count x elements), and what each user reads for them on a sound bench.
 Witnesses = tuple[IntArray, ComplexArray]
@@ -68,7 +104,7 @@ class StageReadings:
             return self.known
         first = np.unique(pattern_groups(patterns_of(self.readings)), return_index=True)[1]
         chosen = [self.readings[row] for row in first[:CABLE_CHECK_PATTERNS]]
-        return (patterns_of(chosen), values_of(chosen)) if len(chosen) > 3 else None
+        return (patterns_of(chosen), values_of(chosen)) if len(chosen) >= _LEAST_TO_JUDGE else None
 
 
 def read_steps(
@@ -135,7 +171,10 @@ def outvote_wild(
             doubted = doubted[readings_needed[doubted] > 0]
             if found.wild.sum() > wild_at_search:
                 wild_at_search = found.wild.sum()
-                doubted = doubted[np.cumsum(readings_needed[doubted]) <= most + 4 * wild_at_search]
+                doubted = doubted[
+                    np.cumsum(readings_needed[doubted])
+                    <= most + _READINGS_PER_WILD * wild_at_search
+                ]
                 # In turns, so that one burst does not spoil all of a pattern's readings.
                 rows = np.concatenate(
                     [doubted[readings_needed[doubted] > turn] for turn in range(4)]
@@ -186,7 +225,9 @@ def spoilt_count(series: StageReadings, entries: Sequence[Reading]) -> int:
     now = series.usable(values_of(checks[: len(witnesses[0])]))
     dead = _dead_users(series.usable(witnesses[1]), now)
     offsets = np.abs(series.usable(values_of(series.readings)) - now.mean(axis=0))
-    alive = np.all((offsets > 4 * now.std(axis=0) + 1e-9 * np.abs(now).max(axis=0)) | ~dead, axis=1)
+    alive = np.all(
+        (offsets > _ALIVE_SIGMAS * now.std(axis=0) + 1e-9 * np.abs(now).max(axis=0)) | ~dead, axis=1
+    )
     # Two in a row, so that one spike among the dead readings does not count as life.
     pairs = np.flatnonzero(alive[1:] & alive[:-1])
     return int(len(alive) - 1 - pairs[-1]) if len(pairs) else len(alive)
@@ -204,13 +245,18 @@ def check_unchanged(
     gain = complex_median(ratios)
     misses = np.abs(passes - gain * old) ** 2
     new = np.take_along_axis(passes, misses.argmin(axis=0)[None], axis=0)[0]
-    error = np.quantile(misses.min(axis=0), 0.6, axis=0, method="lower")
-    if len(old) > 3:
+    error = np.quantile(misses.min(axis=0), _RESUME_QUANTILE, axis=0, method="lower")
+    if len(old) >= _LEAST_TO_JUDGE:
         _raise_if_dead(series, old, new)
     old_power, new_power = (
-        np.median(np.abs(part) ** 2, axis=0) + 8 * noise + 1e-300 for part in (old, new)
+        np.median(np.abs(part) ** 2, axis=0) + _RESUME_NOISE_MARGIN * noise + 1e-300
+        for part in (old, new)
     )
-    allowed = 10 ** (_RESUME_ERROR_DB / 10) * _contrast(new) ** 2 + 8 * noise + 1e-12 * new_power
+    allowed = (
+        10 ** (_RESUME_ERROR_DB / 10) * _contrast(new) ** 2
+        + _RESUME_NOISE_MARGIN * noise
+        + 1e-12 * new_power
+    )
     changed = (error > allowed) | (np.abs(10 * np.log10(new_power / old_power)) > _RESUME_GAIN_DB)
     if len(old) > 2 and changed.any():
         raise InputError(
@@ -221,16 +267,16 @@ def check_unchanged(
 
 
 def _has_gone_quiet(series: StageReadings, predicted: ComplexArray | None) -> bool:
-    values = series.usable(values_of(series.readings[-5 * _QUIET_ROWS :]))
+    values = series.usable(values_of(series.readings[-_HISTORY_ROWS:]))
     changes = np.abs(np.diff(values, axis=0))
     latest, earlier = changes[1 - _QUIET_ROWS :].max(axis=0), changes[: 1 - _QUIET_ROWS]
     if predicted is not None:
         usual = np.abs(np.diff(series.usable(predicted), axis=0)).max(axis=0) / 2
-    elif len(earlier) > 3:
+    elif len(earlier) >= _LEAST_TO_JUDGE:
         usual = np.median(earlier, axis=0)
     else:
         return False
-    return bool(np.any(latest < usual / 3))
+    return bool(np.any(latest < usual / _QUIET_RATIO))
 
 
 def _raise_if_dead(series: StageReadings, before: ComplexArray, now: ComplexArray) -> None:
@@ -244,10 +290,12 @@ def _raise_if_dead(series: StageReadings, before: ComplexArray, now: ComplexArra
 
 
 def _dead_users(before: ComplexArray, now: ComplexArray) -> BoolArray:
-    return np.asarray(_contrast(now) < _contrast(before) / 5)
+    return np.asarray(_contrast(now) < _contrast(before) / _DEAD_RATIO)
 
 
 def _contrast(values: ComplexArray) -> FloatArray:
     """How far apart each user's readings lie. Two wild ones do not move this quantile."""
     first, second = np.triu_indices(len(values), 1)
-    return np.asarray(np.quantile(np.abs(values[first] - values[second]), 0.35, axis=0))
+    return np.asarray(
+        np.quantile(np.abs(values[first] - values[second]), _CONTRAST_QUANTILE, axis=0)
+    )

@@ -11,7 +11,13 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.devices import Analyser, Surface
 from trtc_hw.errors import DeviceError
 
-STALL_S = 0.9  # just under the default wait for a lost reply
+# A gap that exceeds two usual ones by this much is a stall, and counts at its true length. It is
+# just under the default wait for a lost reply; much less would let the computer's jitter into the
+# results.
+STALL_S = 0.9
+# Among triggered readings, a gap of over this many usual ones is a pause between sweeps. Near 1,
+# jitter would count as pauses, and a high limit would hide the drift during real ones.
+_PAUSE_GAPS = 3
 
 
 class Step(NamedTuple):
@@ -128,7 +134,7 @@ def elapsed_of(readings: Sequence[Reading], triggered: bool = False) -> FloatArr
     gaps_s = np.maximum(np.diff([reading.time_s for reading in readings]), 0)
     usual_s = max(float(np.median(gaps_s)), 1e-6)
     if triggered:
-        pauses = np.where(gaps_s > 3 * usual_s, gaps_s / usual_s, 0)
+        pauses = np.where(gaps_s > _PAUSE_GAPS * usual_s, gaps_s / usual_s, 0)
         return np.append(0, np.cumsum(1 + pauses / max(pauses.mean(), 1)))
     stalled = gaps_s > 2 * usual_s + STALL_S
     return np.append(0, np.cumsum(np.where(stalled, gaps_s / usual_s, 1)))

@@ -21,8 +21,16 @@ from trtc_hw.calibration.plan import ProbePlan
 from trtc_hw.errors import InputError
 
 CALIBRATE = "calibrate"
+# A resume reads up to this many earlier patterns again, at least twice each. With few, noise or a
+# wild reading decides whether the bench has changed, and more lengthen every resume.
 _RESUME_CHECKS = 10
-_SUSPECT_READINGS = 12  # A panel that the model does not fit pays these once.
+# Rows that the fit doubts get this many readings, and more only if some prove wild. Fewer could
+# miss the wild one, and a panel that the model does not fit pays for all of them once.
+_SUSPECT_READINGS = 12
+# With fewer rows for each unknown, the fit cannot tell which of many wild readings is which, so a
+# bench that gave some may have every pattern read again. A higher limit would do that to long plans
+# too.
+_AMPLE_ROWS_PER_UNKNOWN = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +154,9 @@ def _read_rest(
     def suspects(found: Vote) -> IntArray:
         return unlike_fit(found, patterns_of(series.readings)[:, first_of_tile], plan.state_count)
 
-    # With few rows to spare, the fit cannot tell which of many wild readings is which.
-    few_spare = len(plan.patterns) < 3 * plan.patterns.shape[1] * (plan.state_count - 1)
+    few_spare = len(plan.patterns) < _AMPLE_ROWS_PER_UNKNOWN * plan.patterns.shape[1] * (
+        plan.state_count - 1
+    )
     return guards.outvote_wild(instruments, series, suspects, _SUSPECT_READINGS, read_all=few_spare)
 
 

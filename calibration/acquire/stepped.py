@@ -22,11 +22,27 @@ from trtc_hw.calibration.plan import pattern_groups
 from trtc_hw.calibration.repeats.drift import remove_drift
 from trtc_hw.calibration.repeats.timeline import MIN_REPEATS, Repeats, Timeline
 
-REFERENCE_INTERVAL = 16  # patterns between two readings of the reference
-_FEW_PATTERNS = 12  # Fewer give no measure of the noise, so each is read several times.
+# The reference is read again after at most this many patterns. A longer interval misses quick
+# drift, and a shorter one adds readings to every pass.
+REFERENCE_INTERVAL = 16
+# Fewer patterns than this give no measure of the noise, so each is read several times. A much
+# higher limit would multiply the readings of ordinary tables.
+_FEW_PATTERNS = 12
+# Each of those few patterns is read this often. Even one pattern then has more than `MIN_REPEATS`
+# repeats, which the estimates of noise and drift need.
 _FEW_REPEATS = 8
+# A resume reads this many earlier patterns twice, to check the bench and to bridge the pause. With
+# fewer, one wild reading could decide either, and more lengthen every resume.
 _RESUME_ANCHORS = 6
-# Drift below this is left in, so that a steady bench's readings are used exactly as they came.
+# The anchors are spread over this many last readings. Neighbouring slots may be too alike to show a
+# change, and much older readings differ by drift as well.
+_ANCHOR_SPAN = 32
+# Suspects get this many readings, and one more for each so many steps. Fewer let wild readings
+# through, and a panel that the model fits badly would spend any more in vain.
+_SUSPECT_READINGS, _STEPS_PER_SUSPECT = 12, 8
+# Drift below these limits, each about 0.5% of a reading or less, is left in, so that a steady
+# bench's readings are used exactly as they came. Much higher limits would let drift pass for an
+# error of the model.
 _LEAST_DRIFT_DEG, _LEAST_DRIFT_DB = 0.3, 0.03
 
 
@@ -147,7 +163,9 @@ def _read(
     guards.read_steps(instruments, series, left, expected)
     if sum(step.stage == series.stage for step in steps) < _FEW_PATTERNS:
         guards.check_cables(instruments, series)  # So few patterns would not show a loose one.
-    return guards.outvote_wild(instruments, series, suspects, most=12 + len(steps) // 8)
+    return guards.outvote_wild(
+        instruments, series, suspects, most=_SUSPECT_READINGS + len(steps) // _STEPS_PER_SUSPECT
+    )
 
 
 def _scheduled(series: StageReadings) -> list[int]:
@@ -201,7 +219,7 @@ def _resume(
     if not series.readings:
         return
     anchors = np.linspace(
-        len(series.readings) - 1, max(start, len(series.readings) - 32), _RESUME_ANCHORS
+        len(series.readings) - 1, max(start, len(series.readings) - _ANCHOR_SPAN), _RESUME_ANCHORS
     )
     rows = anchors.round().astype(int).tolist()
     series.readings += instruments.read_batch(series.position, steps[place : place + 1])

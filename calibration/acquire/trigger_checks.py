@@ -9,17 +9,34 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from trtc_hw.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
+# This many known patterns stand at each end of a sweep. One could not tell a shift from a change of
+# gain, and each further one takes two points from every batch.
 KNOWN = 3
-# Two readings of one pattern differ by this many times their variance about once in a million.
+# The squared difference of two readings of one pattern exceeds this many times its variance about
+# once in a million (e^-14). A lower limit fails sound sweeps, and a higher one misses shifts.
 _LIMIT = 14.0
-# The same for the mean over a run of points, which shows a shift that noise hides in each one.
+# The mean over a run of this many points has a lower limit, and shows a shift that noise hides in
+# each one. A shorter run would pass that limit by chance, and a longer one dilutes a short shift.
 _RUN, _RUN_LIMIT = 16, 3.0
 # The points on each side of an equal pair that are read again. A shift could leave one of them
 # looking right by chance, but hardly all.
 _BESIDE = 3
-_JITTER = 0.003  # the share of its own size by which a reading may vary, beyond the noise
-_LEAST_CONTRAST = 3.0  # the patterns' variance over the noise's
+# A reading may vary by this share of its own size, beyond the noise. With none, a very quiet bench
+# would fail for the slightest unsteadiness; with much more, different patterns would look equal.
+_JITTER = 0.003
+# The patterns' variance must be this many times the noise's. Near 1, noise alone would pass and no
+# shift could show; a high ratio refuses weak benches that could be checked.
+_LEAST_CONTRAST = 3.0
+# Drift may change the gain by at most this factor between two readings of a pattern. Without a
+# limit, a dropout could pass for drift, and a tight one fails sweeps that only drifted.
 _MOST_GAIN_CHANGE = 2.0
+# A squared step above this many medians is left out of the noise. Complex Gaussian noise passes it
+# once in a million (2^-20); a low limit understates the noise, and a high one lets spikes in.
+_WILD_STEP = 20
+# A point counts as wild, and not as shifted, only if it differs from its neighbours even at this
+# many times the noise. Without the margin, noise could disguise a shift; a large one fails sweeps
+# for a lone spike.
+_EQUAL_NOISE_MARGIN = 4
 _TINY = 1e-100
 
 
@@ -34,7 +51,7 @@ def between_known(patterns: IntArray, known: IntArray) -> IntArray:
 def noise_variance(repeats: ComplexArray) -> FloatArray:
     """The variance of one reading, from a sweep of one pattern. Drift and wild points drop out."""
     steps = np.abs(np.diff(repeats)) ** 2 / 2
-    usual = steps <= 20 * np.median(steps, axis=1, keepdims=True)
+    usual = steps <= _WILD_STEP * np.median(steps, axis=1, keepdims=True)
     return np.asarray(np.mean(steps, axis=1, keepdims=True, where=usual))
 
 
@@ -74,7 +91,7 @@ def confirms(
     allowed = noise * (1 + drifts * np.abs(first) ** 2 / (known_energy + noise + _TINY))
     gain = _gain(first[:, :KNOWN], second[:, :KNOWN])
     differs = np.pad((_misses(gain * first, second, allowed) > _LIMIT).any(axis=0), 1)
-    pairs = np.pad(_equal_pairs(sweep, 4 * noise, in_turn), 1)
+    pairs = np.pad(_equal_pairs(sweep, _EQUAL_NOISE_MARGIN * noise, in_turn), 1)
     wild = differs[1:-1] & ~differs[:-2] & ~differs[2:] & ~(pairs[:-1] | pairs[1:])[points]
     return agree(first[:, ~wild], second[:, ~wild], allowed[:, ~wild])
 

@@ -19,14 +19,46 @@ from trtc_hw.devices import (
 )
 from trtc_hw.errors import DeviceError, InputError
 
-PERIOD_STEP = 1.1  # in the search for the shortest period
-LONGEST_BATCH_S = 10.0  # bounds what a fault loses, and the drift within a sweep
-MOST_FAILURES = 20  # in a row
+# The search for the shortest period raises the wait by this factor. Finer steps take more sweeps,
+# and coarser ones advise a longer period than is needed.
+PERIOD_STEP = 1.1
+# This bounds what a fault loses, and the drift within a sweep. Much shorter batches would spend
+# their time on loading and arming.
+LONGEST_BATCH_S = 10.0
+# The reader gives up after this many failed sweeps in a row. Far fewer would stop it before slowing
+# down, shorter batches and a new noise measurement had all been tried.
+MOST_FAILURES = 20
+# Once the noise has been measured, the trigger cable is tested at this many failures in a row.
+# Sooner would add a slow sweep to every stray failure, and later delays naming a loose cable.
+_CABLE_CHECK_FAILURES = 3
+# The noise is measured again after every so many failures in a row, since too low a figure fails
+# every sweep. This must happen well before `MOST_FAILURES`, but each time costs a sweep.
+_NOISE_FAILURES = 8
+# After a good sweep, the slowdown and the batch size recover by these factors. Quicker recovery
+# runs into the same failure again, and slower recovery makes one failure slow many batches.
+_SLOWDOWN_DECAY, _BATCH_GROWTH = 0.75, 1.2
+# Failures shrink a batch no further than this. Short sweeps are likelier to pass, but below this
+# size nearly all of a sweep is known patterns.
 _SMALLEST_BATCH = 4
+# `LONGEST_BATCH_S` cuts a batch no shorter than this, or a slow bench would spend much of its time
+# on the known patterns.
+_LEAST_TIMED_BATCH = 8 * _SMALLEST_BATCH
 _LEAST_POINTS = _SMALLEST_BATCH + 2 * KNOWN
+# The noise is measured on this many readings of one pattern. Far fewer could understate it by
+# chance, and so fail sound sweeps; more lengthen the start.
 _NOISE_POINTS = 40
+# One in this many pulses of that sweep is spare. With no spares, one missed pulse would fail it,
+# and many leave fewer readings.
+_PULSES_PER_SPARE = 10
+# Failures slow a sweep by at most this factor. A low limit gives up on a VNA that is only slow, and
+# a high one takes long to report a real fault.
 _SLOWEST = 16.0
-_TRIAL_PATTERNS = 48
+# The search for the shortest period first reads its patterns this much slower, as the truth to
+# compare with. Near 1, that reading could itself be unsettled.
+_REFERENCE_SLOWDOWN = _SLOWEST / 4
+# A period is tried on up to this many patterns, and must pass this many sweeps in a row. With
+# fewer, one that seldom misses a trigger would pass by chance; more slow the search.
+_TRIAL_PATTERNS, _TRIAL_SWEEPS = 48, 3
 _OR_SOFTWARE = 'or set vna.trigger = "software"'
 
 
@@ -94,7 +126,7 @@ class TriggeredReader:
         self.passes = self._limits.passes
         self.failed_sweeps = 0
         self._most_points = min(surface.capabilities.batch_patterns, self._limits.max_points)
-        in_time = max(int(LONGEST_BATCH_S / self.period_s / self.passes), 8 * _SMALLEST_BATCH)
+        in_time = max(int(LONGEST_BATCH_S / self.period_s / self.passes), _LEAST_TIMED_BATCH)
         self._largest_batch = min(self._most_points - 2 * KNOWN, in_time)
         self._batch_size = self._largest_batch
         self._slowdown = 1.0
@@ -124,8 +156,8 @@ class TriggeredReader:
                 self._back_off(count, failures, str(bad))
                 continue
             done, failures = done + count, 0
-            self._slowdown = max(1.0, 0.75 * self._slowdown)
-            self._batch_size = min(self._largest_batch, math.ceil(1.2 * self._batch_size))
+            self._slowdown = max(1.0, _SLOWDOWN_DECAY * self._slowdown)
+            self._batch_size = min(self._largest_batch, math.ceil(_BATCH_GROWTH * self._batch_size))
             yield from zip(times_s.tolist(), values.T[:, :, None], strict=True)
 
     def check_cable(self) -> None:
@@ -138,17 +170,17 @@ class TriggeredReader:
             )
 
     def shortest_period_s(self, least_point_s: float) -> float:
-        """The shortest period that gives the readings of slow sweeps three times in a row.
+        """The shortest period that gives the readings of slow sweeps several times in a row.
 
         The wait for a point is raised in steps of `PERIOD_STEP`, from `least_point_s`.
         """
         patterns = self._random_patterns(min(_TRIAL_PATTERNS, self._largest_batch))
-        self._slowdown = _SLOWEST / 4
+        self._slowdown = _REFERENCE_SLOWDOWN
         slow = np.concatenate([values for _, values in self(patterns)], axis=1)
         self._slowdown = 1.0
         point_s = least_point_s
         while point_s < _SLOWEST * max(self._limits.point_s, self.period_s):
-            if all(self._reproduces(slow, patterns, point_s) for _ in range(3)):
+            if all(self._reproduces(slow, patterns, point_s) for _ in range(_TRIAL_SWEEPS)):
                 return self.settle_s + point_s
             point_s *= PERIOD_STEP
         raise DeviceError(
@@ -165,7 +197,7 @@ class TriggeredReader:
     def _back_off(self, count: int, failures: int, reason: str) -> None:
         """Slow down, in case the VNA was busy. If that did not help, shorten the batch too."""
         self.failed_sweeps += 1
-        if failures == (1 if self._noise is None else 3):
+        if failures == (1 if self._noise is None else _CABLE_CHECK_FAILURES):
             self.check_cable()
         if failures == MOST_FAILURES:
             raise DeviceError(
@@ -176,7 +208,7 @@ class TriggeredReader:
         self._slowdown = min(2 * self._slowdown, _SLOWEST)
         if failures > 1 and self._noise is not None:
             self._batch_size = max(count // 2, _SMALLEST_BATCH)
-        if failures % 8 == 0:
+        if failures % _NOISE_FAILURES == 0:
             self._noise = None  # It may have been measured in a quiet moment.
 
     def _read_checked(self, patterns: IntArray) -> tuple[FloatArray, ComplexArray]:
@@ -212,7 +244,7 @@ class TriggeredReader:
         """Read one pattern many times. A few spare pulses make up for any that are missed."""
         count = min(_NOISE_POINTS, self._most_points)
         repeats = np.repeat(self._random_patterns(1), count, axis=0)
-        values = self._whole_sweep(repeats, points=count - count // 10)[1]
+        values = self._whole_sweep(repeats, points=count - count // _PULSES_PER_SPARE)[1]
         # A magnitude shows half of the noise, and the checks' limits are for all of it.
         return checks.noise_variance(self._compared(values)) * (2 if self._power_only else 1)
 

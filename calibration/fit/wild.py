@@ -3,6 +3,8 @@
 Repeats of a pattern decide which readings are wild, so a panel that the model fits badly cannot
 pass for them. A model only says which patterns are worth reading again. A log cannot be read
 again, so there the model decides.
+
+Unless its comment derives a constant's value, take it as found by trial on the simulated bench.
 """
 
 from collections.abc import Iterator
@@ -17,13 +19,57 @@ from trtc_hw.calibration.fit.regression import Design
 from trtc_hw.calibration.repeats.drift import remove_drift
 from trtc_hw.calibration.repeats.timeline import Repeats, Timeline
 
-# A reading within this share of the signal is never wild. The shares before it find gross errors
-# first, so that they cannot bend the drift estimate against which the smaller ones are judged.
+# A reading within this share of the signal is never wild. A smaller share has a quiet bench read
+# again for slight drift, and a larger one lets errors into the fit.
 HARMLESS_SHARE = 0.05
+# The vote is taken at these shares in turn. Gross errors go first, so that they cannot bend the
+# drift estimate against which the smaller ones are judged.
 _SHARES = (0.6, 0.25, 0.1, HARMLESS_SHARE, HARMLESS_SHARE)
+# A log's harmless share is larger, since only the model judges it. A small share would drop sound
+# readings of cells that couple, and a large one keeps wild ones.
 _LOG_HARMLESS_SHARE = 0.2
-_LOG_FALSE_ALARM = 1e-5  # for a whole log
-_MAX_SEARCHED_UNKNOWNS = 4097  # The search for suspects takes cubic time.
+# This is about the chance that Gaussian noise alone costs one user's log a reading. A higher one
+# drops sound readings, and a much lower one misses wild ones in a short log.
+_LOG_FALSE_ALARM = 1e-5
+# A log may lose a third of its spare rows, and at most a tenth of all rows plus a few. Losing more
+# would leave too few to judge the noise by, and a lower limit leaves outliers to mask one another.
+_LOG_SPARE_PER_OUTLIER, _LOG_ROWS_PER_OUTLIER, _LOG_EXTRA_OUTLIERS = 3, 10, 4
+# A row stays out only if its squared error is this many times its variance, which noise reaches
+# about 6 times in a million (e^-12). A lower limit loses sound rows, and a higher one puts wild
+# rows back.
+_LOG_OUTLIER_VARIANCES = 12
+# The search for suspects takes cubic time, so it stops at 4,096 responses and the leakage. Above
+# that, only extreme readings are doubted.
+_MAX_SEARCHED_UNKNOWNS = 4097
+# Three matching readings confirm a value, since two dropouts also match, and two more are needed if
+# it is extreme or was contradicted. Each further one costs a reading for every suspect.
+_AGREEING, _MORE_IF_DOUBTED = 3, 2
+# A reading may miss its repeats, or a prediction, by this many median misses; amplitudes alone have
+# longer tails, and get the third limit. Gaussian noise passes each less than once in a million
+# readings, so lower limits doubt sound readings, and higher ones only miss wild ones.
+_REPEAT_MEDIANS, _PREDICTION_MEDIANS, _AMPLITUDE_MEDIANS = 5, 4.5, 8
+# A median of few distances may be low by chance, so the limit widens, to twice its size at this
+# many. Much more widening would hide wild readings among few repeats.
+_FEW_DISTANCES = 6
+# A row is a suspect if it misses the fit by this many median distances between repeats. A lower
+# limit spends readings on noise, and a higher one leaves small wild errors in.
+_SUSPECT_MEDIANS = 4
+# A gain, or a phase retrieval, is fitted up to this often, each time without the last fit's
+# outliers. One fit alone is bent by them, and each further one takes time.
+_GAIN_ROUNDS, _RETRIEVAL_ROUNDS = 3, 4
+# The first retrieval leaves out amplitudes above this many medians, since a spike would bend it. A
+# much lower limit would also drop sound, strong readings.
+_FIRST_FIT_MEDIANS = 4
+# Later retrievals use only rows within this share of the limit, since a wild row pulls the fit
+# towards itself and so looks milder. A much smaller share leaves too few rows to fit.
+_REFIT_SHARE = 0.6
+# A retrieval with few rows to spare widens its limit by at most the inverse of this. At zero the
+# limit could be infinite, and a large share would doubt sound rows of a short plan.
+_LEAST_SPARE_SHARE = 0.05
+# A reading is extreme if it lies this many spreads from the middle, or below this share of the
+# usual size. Milder limits spend readings on ordinary beams and nulls, and stricter ones overlook
+# spikes and dropouts.
+_SPIKE_SPREADS, _DROPOUT_SHARE = 6, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +90,11 @@ class Vote:
 
     @property
     def readings_needed(self) -> IntArray:
-        """For each row, how many more readings must agree to confirm it against a model.
-
-        Two dropouts agree too, so it takes three; and five if it looks wild or was contradicted.
-        """
+        """For each row, how many more readings must agree to confirm it against a model."""
         contradicted = np.bincount(self.groups)[self.groups] > self.support
-        return np.maximum(3 + 2 * (contradicted | _extreme(self.values)) - self.support, 0)
+        return np.maximum(
+            _AGREEING + _MORE_IF_DOUBTED * (contradicted | _extreme(self.values)) - self.support, 0
+        )
 
 
 def vote(values: ComplexArray, groups: IntArray, timeline: Timeline, has_phase: bool) -> Vote:
@@ -72,10 +117,10 @@ def unlike_prediction(found: Vote, predicted: ComplexArray | None, use_phase: bo
         return np.flatnonzero(_extreme(found.values) & found.sound)
     read, model = (v if use_phase else np.abs(v) for v in (found.values, predicted))
     kept = np.broadcast_to(found.sound[:, None], read.shape) & ~_extreme(read)[:, None]
-    for _ in range(3):
+    for _ in range(_GAIN_ROUNDS):
         power = np.sum(kept * np.abs(model) ** 2, axis=0) + 1e-300
         miss = np.abs(read - np.sum(kept * read * model.conj(), axis=0) / power * model)
-        limit = (4.5 if use_phase else 8) * np.median(miss, axis=0)
+        limit = (_PREDICTION_MEDIANS if use_phase else _AMPLITUDE_MEDIANS) * np.median(miss, axis=0)
         limit = np.maximum(limit, HARMLESS_SHARE * _size(read)) + 1e-300
         kept = found.sound[:, None] & (miss <= limit)
     excess = (miss / limit).max(axis=1)
@@ -100,7 +145,13 @@ def unlike_fit(found: Vote, patterns: IntArray, state_count: int) -> IntArray:
         steps = islice(
             deleting.steps(means[:, user], unconfirmed), (design.rows - design.unknowns) // 2
         )
-        by_user.append([s.row for s in steps if s.drop > (4 * noise) ** 2 and s.size > least[user]])
+        by_user.append(
+            [
+                s.row
+                for s in steps
+                if s.drop > (_SUSPECT_MEDIANS * noise) ** 2 and s.size > least[user]
+            ]
+        )
     ranked = [row for rank in zip_longest(*by_user) for row in rank if row is not None]
     return np.asarray(rows[list(dict.fromkeys([*ranked[:1], *extreme, *ranked] if ranked else []))])
 
@@ -156,7 +207,10 @@ class _Deletions:
 
         It looks past steps that are not significant, since outliers mask one another.
         """
-        most = min(self._spare // 3, 4 + len(values) // 10)
+        most = min(
+            self._spare // _LOG_SPARE_PER_OUTLIER,
+            _LOG_EXTRA_OUTLIERS + len(values) // _LOG_ROWS_PER_OUTLIER,
+        )
         steps, count = list(islice(self.steps(values, allowed), most)), 0
         for number, step in enumerate(steps, 1):
             if step.size > least and self._significant(step.drop, step.left, number):
@@ -169,7 +223,9 @@ class _Deletions:
         inverse = np.linalg.inv(columns[rows])
         sizes = np.abs(inverse @ self._residuals(values)[rows])
         noise = steps[count - 1].left / (self._spare - count)
-        return np.asarray(rows[(sizes > least) & (sizes**2 > 12 * noise * np.diag(inverse))])
+        return np.asarray(
+            rows[(sizes > least) & (sizes**2 > _LOG_OUTLIER_VARIANCES * noise * np.diag(inverse))]
+        )
 
     def _significant(self, drop: float, left: float, deleted: int) -> bool:
         chance = (left / (left + drop + 1e-300)) ** (self._spare - deleted)
@@ -191,8 +247,8 @@ def _amplitude_excess(design: Design, amplitudes: FloatArray, harmless_share: fl
     excess = np.zeros(amplitudes.shape)
     for user, column in enumerate(amplitudes.T):
         own = column / (np.median(column) + 1e-300)
-        kept, fitted = own < 4, None
-        for _ in range(4):
+        kept, fitted = own < _FIRST_FIT_MEDIANS, None
+        for _ in range(_RETRIEVAL_ROUNDS):
             part = design.of_rows(kept)
             if np.linalg.matrix_rank(part.gram, hermitian=True) < part.unknowns:
                 break
@@ -202,11 +258,11 @@ def _amplitude_excess(design: Design, amplitudes: FloatArray, harmless_share: fl
             fitted = retrieval.polish(own[kept], fitted)
             miss = np.abs(own - np.abs(design.predict(fitted[:, None], design.patterns)[:, 0]))
             # The fit has used up some of the residuals' freedom, so they understate the noise.
-            spare_share = max(1 - 2 * part.unknowns / part.rows, 0.05)
-            limit = max(8 * float(np.median(miss)) / spare_share, harmless_share)
+            spare_share = max(1 - 2 * part.unknowns / part.rows, _LEAST_SPARE_SHARE)
+            limit = max(_AMPLITUDE_MEDIANS * float(np.median(miss)) / spare_share, harmless_share)
             excess[:, user], before = miss / limit, kept
-            kept = miss <= 0.6 * limit
-            if np.array_equal(kept, before) or not (miss > 0.6 * limit).any():
+            kept = miss <= _REFIT_SHARE * limit
+            if np.array_equal(kept, before) or not (miss > _REFIT_SHARE * limit).any():
                 break
     return np.asarray(excess.max(axis=1))
 
@@ -225,9 +281,8 @@ def _counted(values: ComplexArray, groups: IntArray, has_phase: bool, share: flo
             centres[rows] = rows[0]
     distance, others = np.abs(values - values[centres]), centres != np.arange(len(groups))
     noise = np.median(distance[others], axis=0) if others.any() else np.full(len(scale), np.nan)
-    # Gaussian noise passes this limit less than once in a million readings. A median of few
-    # distances may be low by chance, so the limit widens then.
-    limit = (5 if has_phase else 8) * (1 + 6 / max(others.sum(), 1)) * np.nan_to_num(noise)
+    medians = _REPEAT_MEDIANS if has_phase else _AMPLITUDE_MEDIANS
+    limit = medians * (1 + _FEW_DISTANCES / max(others.sum(), 1)) * np.nan_to_num(noise)
     least = share * np.maximum(np.minimum(np.abs(values), np.abs(values[centres])), _spread(values))
     agrees = np.all(distance <= np.maximum(limit, least), axis=1)
     support = np.bincount(groups, agrees).astype(int)[groups]
@@ -255,8 +310,8 @@ def _by_pattern(found: Vote, used: BoolArray) -> tuple[IntArray, ComplexArray]:
 
 def _extreme(values: ComplexArray) -> BoolArray:
     """Rows with a reading far above all others, or next to nothing."""
-    spikes = np.abs(values - complex_median(values)) > 6 * _spread(values)
-    return np.asarray((spikes | (np.abs(values) < 0.03 * _size(values))).any(axis=1))
+    spikes = np.abs(values - complex_median(values)) > _SPIKE_SPREADS * _spread(values)
+    return np.asarray((spikes | (np.abs(values) < _DROPOUT_SHARE * _size(values))).any(axis=1))
 
 
 def complex_median(values: ComplexArray) -> ComplexArray:
