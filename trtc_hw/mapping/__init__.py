@@ -1,8 +1,8 @@
 """From weights to cell states: time-modulation tables, static patterns and steering.
 
-The entry points are whole_table.py, modulator.py (with frame_mapper.py behind it), static.py and
-steering.py. Read model/ first, for what codes are. search/ finds codes, and correction/ edits them
-for coupling or for measured errors.
+The entry points are whole_table.py, modulator.py, static.py and steering.py. frame_mapper.py is
+behind modulators, and behind tables that are filled frame by frame. Read model/ first, for what
+codes are. search/ finds codes, and correction/ edits them for coupling or for measured errors.
 
 The comment on each tuned constant says what it trades off. Unless the comment derives the value,
 take it as found by trial, and judge a change with `python -m benchmarks.mapping`.
