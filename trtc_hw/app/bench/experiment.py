@@ -21,7 +21,7 @@ from trtc_hw.arrays import FloatArray, IntArray
 from trtc_hw.boards import BOARDS
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.limits import MAX_FRAMES, MAX_SLOTS, MAX_USERS, check_limit
-from trtc_hw.mapping import CONSTELLATIONS
+from trtc_hw.mapping.model.constellations import parse_constellation
 from trtc_hw.problem import OBJECTIVES, group_labels
 from trtc_hw.solver.methods import METHODS, check_objective
 from trtc_hw.units import dbm_to_w
@@ -83,26 +83,7 @@ class SolverSettings(Section):
         return self
 
 
-def _constellation_names(value: object) -> str | tuple[str, ...]:
-    """One name, "auto", or a name for each group as a list or with commas. "16-QAM" is "16qam"."""
-    if isinstance(value, str) and "," in value:
-        value = value.split(",")
-    for_each_group = isinstance(value, list | tuple)
-    given = value if isinstance(value, list | tuple) else [value]
-    names = tuple(re.sub(r"[-_ ]", "", str(name).lower()) for name in given)
-    if names == ("auto",):
-        return "auto"
-    if not names:
-        raise ValueError("the list is empty")
-    for name, written in zip(names, given, strict=True):
-        if name not in CONSTELLATIONS:
-            auto = "" if for_each_group else "auto, "
-            choices = auto + ", ".join(CONSTELLATIONS)
-            raise ValueError(f"unknown constellation {written!r}: choose from {choices}")
-    return names if for_each_group else names[0]
-
-
-Constellation = Annotated[str | tuple[str, ...], BeforeValidator(_constellation_names)]
+Constellation = Annotated[str | tuple[str, ...], BeforeValidator(parse_constellation)]
 Slots = Annotated[int, Field(ge=2, le=MAX_SLOTS)]
 MappingMethod = Annotated[Literal["optimised", "faithful", "pulse"], AnyCase]
 

@@ -1,5 +1,6 @@
 """The constellations, each indexed by its Gray label and of unit mean power."""
 
+import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 
@@ -58,20 +59,25 @@ CONSTELLATIONS: Mapping[str, ComplexArray] = MappingProxyType(
         "256apsk": _rings(8, 32, 1 / 4),
     }
 )
+_NAMES = ", ".join(CONSTELLATIONS)
+
+
+def parse_constellation(constellation: object) -> str | Names:
+    """ "auto", one name, or a name for each group, from a list or from names joined by commas.
+
+    Letter case and separators do not matter, so "16-QAM" is "16qam".
+    """
+    if is_auto(constellation):
+        return AUTO
+    written = _written(constellation)
+    if isinstance(constellation, list | tuple) or len(written) > 1:
+        return _known(written)
+    return _known(written, choices=f"{AUTO}, {_NAMES}")[0]
 
 
 def constellation_names(constellation: str | Sequence[str], groups: int) -> tuple[str, ...]:
     """Each group's constellation, from one name for all, a list, or names joined by commas."""
-    given = constellation.split(",") if isinstance(constellation, str) else constellation
-    if not isinstance(given, Sequence | np.ndarray):
-        given = [given]
-    names = tuple(name.strip() if isinstance(name, str) else name for name in given)
-    for name in names:
-        if not isinstance(name, str) or name not in CONSTELLATIONS:
-            raise InputError(
-                f"unknown constellation {name!r}: choose from {', '.join(CONSTELLATIONS)}, "
-                f"or {AUTO} for all groups at once"
-            )
+    names = _known(_written(constellation))
     if len(names) not in (1, groups):
         raise InputError(
             f"constellation has {len(names)} names, but there are {groups} groups: "
@@ -81,7 +87,31 @@ def constellation_names(constellation: str | Sequence[str], groups: int) -> tupl
 
 
 def is_auto(constellation: object) -> bool:
-    return isinstance(constellation, str) and constellation == AUTO
+    return [_plain(name) for name in _written(constellation)] == [AUTO]
+
+
+def _written(constellation: object) -> list[object]:
+    """Each name as it was given."""
+    if isinstance(constellation, str):
+        return list(constellation.split(","))
+    if isinstance(constellation, Sequence | np.ndarray):
+        return list(constellation)
+    return [constellation]
+
+
+def _plain(name: object) -> str:
+    return re.sub(r"[-_\s]", "", str(name).lower())
+
+
+def _known(
+    written: list[object], choices: str = f"{_NAMES}, or {AUTO} for all groups at once"
+) -> Names:
+    if not written:
+        raise InputError("the list of constellations is empty")
+    for name in written:
+        if _plain(name) not in CONSTELLATIONS:
+            raise InputError(f"unknown constellation {name!r}: choose from {choices}")
+    return tuple(map(_plain, written))
 
 
 def joined(names: Sequence[str]) -> str:
