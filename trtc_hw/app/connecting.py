@@ -1,8 +1,9 @@
-"""Opening a bench for a run: its devices, with the journal and the record in the run folder."""
+"""The one way to open a bench for work that has a folder: its devices, journal and record."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from trtc_hw.app.hardware import (
     SurfaceCheck,
     accept,
     analyser_of,
+    has_analyser,
     instruments_of,
     is_simulated,
     surface_of,
@@ -33,26 +35,42 @@ from trtc_hw.app.results.run_folder import (
     unused_path,
 )
 from trtc_hw.calibration.acquire.instruments import Instruments, Reading, Record
+from trtc_hw.devices import Analyser, Surface, SweepSettings
 from trtc_hw.drivers.files import Sweep, read_text, touchstone_suffix, write_touchstone
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OpenBench:
     bench: Bench
-    instruments: Instruments
+    hooks: Hooks
+    surface: Surface
+    analyser: Analyser | None  # None only if `connect` was told that none is needed
     experiment: Experiment  # the bench file's, with what the devices said of themselves
     folder: RunFolder
     journal: list[Reading]  # what a stopped run had read
-    closing_notes: list[str]  # filled when the devices are closed
+    record: Record
+    notes: list[str]  # findings about the devices; complete once they are closed
+
+    @cached_property
+    def instruments(self) -> Instruments:
+        """Set up on first use, since work that takes no reading must not be refused for them."""
+        assert self.analyser is not None
+        return instruments_of(self.bench, self.hooks, self.surface, self.analyser, self.record)
 
 
 @contextmanager
 def connect(
-    bench: Bench, folder: RunFolder, hooks: Hooks, trace: bool, check: SurfaceCheck = accept
+    bench: Bench,
+    folder: RunFolder,
+    hooks: Hooks,
+    trace: bool,
+    check: SurfaceCheck = accept,
+    *,
+    needs_analyser: bool = True,
 ) -> Iterator[OpenBench]:
-    """Open both devices for a run. `check` may refuse the controller before RF is turned on."""
+    """Open the devices, and record them. `check` may refuse the controller before RF is on."""
     journal_path, notes = folder.path / JOURNAL_FILE, list[str]()
     if "devices" not in folder.record:
         _note_settings(folder, bench, hooks)
@@ -61,8 +79,10 @@ def connect(
     with ExitStack() as stack:
         tracer = stack.enter_context(tracing(folder.path / TRACE_FILE if trace else None))
         surface = stack.enter_context(surface_of(bench, tracer, hooks, check))
-        analyser, sweep = stack.enter_context(analyser_of(bench, hooks, tracer, notes.append))
-        devices = {"surface": surface.capabilities.identity, "vna": analyser.identity}
+        devices, analyser, sweep = {"surface": surface.capabilities.identity}, None, None
+        if needs_analyser or has_analyser(bench, hooks):
+            analyser, sweep = stack.enter_context(analyser_of(bench, hooks, tracer, notes.append))
+            devices["vna"] = analyser.identity
         if folder.record.get("devices", devices) != devices:
             raise InputError(
                 f"the run in {folder.path} began on {folder.record['devices']}, "
@@ -73,25 +93,37 @@ def connect(
         simulated = is_simulated(bench, *devices.values())
         found = {
             "controller": surface.capabilities,
-            "analyser": analyser.identity,
+            "analyser": devices.get("vna"),
             "simulated": simulated,
         }
         experiment = bench.experiment.model_copy(update=found)
-        read_back = asdict(sweep) | {
-            "power_dbm": None if np.isnan(sweep.power_dbm) else sweep.power_dbm
-        }
         folder.note(
             simulated=simulated,
             devices=devices,
-            vna_settings=read_back,
+            vna_settings=sweep and _read_back(sweep),
             experiment=experiment.model_dump(mode="json"),
         )
         record = stack.enter_context(open_journal(journal_path, simulated=simulated))
-        if sweep.points > 1 and not isinstance(analyser, CallbackAnalyser):
+        if sweep and sweep.points > 1 and not isinstance(analyser, CallbackAnalyser):
             record = _also_as_touchstone(record, bench, folder.path / SWEEPS_FOLDER, simulated)
-        instruments = instruments_of(bench, hooks, surface, analyser, record)
-        yield OpenBench(bench, instruments, experiment, folder, read_journal(journal_path), notes)
-        notes += getattr(instruments.reader, "notes", ())
+        opened = OpenBench(
+            bench=bench,
+            hooks=hooks,
+            surface=surface,
+            analyser=analyser,
+            experiment=experiment,
+            folder=folder,
+            journal=read_journal(journal_path),
+            record=record,
+            notes=notes,
+        )
+        yield opened
+        if "instruments" in vars(opened):
+            notes += getattr(opened.instruments.reader, "notes", ())
+
+
+def _read_back(sweep: SweepSettings) -> dict[str, object]:
+    return asdict(sweep) | {"power_dbm": None if np.isnan(sweep.power_dbm) else sweep.power_dbm}
 
 
 def _note_settings(folder: RunFolder, bench: Bench, hooks: Hooks) -> None:

@@ -70,6 +70,13 @@ def check_devices(bench: Bench, hooks: Hooks) -> None:
     probe_positions(bench, hooks)
 
 
+def has_analyser(bench: Bench, hooks: Hooks) -> bool:
+    vna = bench.settings.vna
+    return any(
+        each is not None for each in (vna.resource, vna.callback, hooks.receiver, hooks.analyser)
+    )
+
+
 def check_analyser(bench: Bench, hooks: Hooks) -> None:
     settings, vna = bench.settings, bench.settings.vna
     if hooks.analyser is None and _receiver(bench, hooks) is None:

@@ -91,7 +91,7 @@ def run(
             result = folder.save(map_codes(result))
             hooks.progress("program", 0, 0)
             start_s = time.perf_counter()
-            program(opened.instruments.surface, loaded, result)
+            program(opened.surface, loaded, result)
             result = result.timed("program", start_s)
             if _can_measure(loaded, result):
                 result = _measured(opened, result, _refine_rounds(opened))
@@ -118,7 +118,7 @@ def calibrate(
         _check_resumable(folder, loaded)
         with connect(loaded, folder, hooks, trace) as opened:
             result = folder.save(_calibrated(opened, None))
-            opened.instruments.surface.make_safe()
+            opened.surface.make_safe()
         return _finished(opened, result)
 
 
@@ -241,7 +241,7 @@ def _calibrated(opened: OpenBench, stored: Result | None) -> Result:
 
 
 def _measured(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
-    surface = opened.instruments.surface
+    surface = opened.surface
     if not codes_of(result).static:
         result = replace(result, slot_s=slot_time_s(opened.bench, surface.capabilities))
     result = opened.folder.save(measure_on(opened, result, refine_rounds))
@@ -254,8 +254,8 @@ def _finished(opened: OpenBench, result: Result) -> Result:
     """Store the result, and add what closing the devices showed, which holds for this run only."""
     notes = tuple(note for note in result.notes if note != RF_LEFT_ON)
     export_tables(opened.folder.path, opened.folder.save(replace(result, notes=notes)))
-    result = replace(result, notes=(*opened.closing_notes, *notes))
-    if opened.closing_notes:
+    result = replace(result, notes=(*opened.notes, *notes))
+    if opened.notes:
         opened.folder.note(summary=summarise(result))
     return result
 

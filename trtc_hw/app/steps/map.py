@@ -19,11 +19,13 @@ from trtc_hw.app.results.table_plan import (
 )
 from trtc_hw.app.steps.solve import problem_of, solve_weights, with_weights
 from trtc_hw.app.validation import changed
-from trtc_hw.arrays import ComplexArray
+from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.cell import Cell
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import Codes, Modulator, make_modulator, map_static, map_weights, retune
+
+_ALL = slice(None)
 
 
 def map_codes(
@@ -91,13 +93,21 @@ def modulator_of(
     """
     if is_static(result):
         raise InputError("a modulator needs time modulation, but this result's codes are static")
+    result = with_weights_for(result, slots, constellation)
+    return make_modulator(**mapper_arguments(result, slots_for(result)), max_frames=max_frames)
+
+
+def with_weights_for(
+    result: Result, slots: int | None, constellation: str | Sequence[str] | None
+) -> Result:
+    """`result` with these settings, by default those of its codes, and weights that suit them."""
     if result.codes is not None and not result.codes.static:
         slots = result.codes.states.shape[2] if slots is None else slots
         constellation = result.codes.constellation if constellation is None else constellation
     settings = changed(result.experiment.codes, slots=slots, constellation=constellation)
-    result = replace(result, experiment=changed(result.experiment, codes=settings))
-    result = _with_current_weights(result)
-    return make_modulator(**_mapper_arguments(result, slots_for(result)), max_frames=max_frames)
+    return _with_current_weights(
+        replace(result, experiment=changed(result.experiment, codes=settings))
+    )
 
 
 def corrected_codes(result: Result, codes: Codes, offsets: ComplexArray) -> Codes:
@@ -133,14 +143,17 @@ def _codes(result: Result, plan: TablePlan | None) -> Codes:
     if plan is None:
         model = _cell_model(result)
         return map_static(result.problem, result.cell, leakage=_leakage(result), **model)
-    arguments = _mapper_arguments(result, plan.slots)
+    arguments = mapper_arguments(result, plan.slots)
     if plan.sampled:
         return make_modulator(**arguments).sample(plan.frames)
     return map_weights(**arguments, capabilities=limits_of(result))
 
 
-def _mapper_arguments(result: Result, slots: int) -> dict[str, Any]:
-    """The arguments that `map_weights` and `make_modulator` share."""
+def mapper_arguments(result: Result, slots: int, users: IntArray | slice = _ALL) -> dict[str, Any]:
+    """The arguments that `map_weights` and `make_modulator` share.
+
+    The cells' model is cut down to `users`, for a caller that gives a problem of those alone.
+    """
     assert result.beams is not None
     return {
         "problem": result.problem,
@@ -149,21 +162,21 @@ def _mapper_arguments(result: Result, slots: int) -> dict[str, Any]:
         "slots": slots,
         "constellation": result.experiment.codes.constellation,
         "method": result.experiment.codes.method,
-        **_cell_model(result),
+        **_cell_model(result, users),
         **_diode_limits(result),
     }
 
 
-def _cell_model(result: Result) -> dict[str, Any]:
+def _cell_model(result: Result, users: IntArray | slice = _ALL) -> dict[str, Any]:
     calibration = result.calibration
     if calibration is None:
         return {}
     if calibration.coupled is None:
-        return {"responses": calibration.responses}
+        return {"responses": calibration.responses[users]}
     amplitude = result.experiment.feed_amplitude
     return {
-        "responses": calibration.responses,
-        "panel_model": lambda patterns: calibration.predict(patterns) * amplitude,
+        "responses": calibration.responses[users],
+        "panel_model": lambda patterns: calibration.predict(patterns)[:, users] * amplitude,
     }
 
 

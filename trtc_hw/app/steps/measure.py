@@ -11,9 +11,29 @@ from trtc_hw.app.results.notes import drift_notes, wild_notes
 from trtc_hw.app.results.result import Measurement, Result, codes_of
 from trtc_hw.app.steps.map import corrected_codes
 from trtc_hw.app.steps.refine import Trial, best_trial, refine
+from trtc_hw.app.steps.solve import problem_of
+from trtc_hw.arrays import IntArray
 from trtc_hw.calibration.acquire.stepped import SlotReadings, read_patterns
 from trtc_hw.mapping import Codes
 from trtc_hw.mapping.model.codes import slot_patterns
+
+
+def step_through(
+    opened: OpenBench, result: Result, codes: Codes, stage: str, reference: IntArray | None = None
+) -> Trial:
+    """Read each slot of `codes` as a static pattern, with `reference` between them for drift."""
+    problem = result.problem or problem_of(result)
+    stepped = read_patterns(
+        opened.instruments,
+        stage,
+        slot_patterns(codes.states[:, result.tiles]),
+        result.calibration,
+        power_only=opened.bench.settings.vna.power_only,
+        journal=opened.journal,
+        reference=reference,
+    )
+    scale = np.full(problem.user_count, result.experiment.feed_amplitude)
+    return Trial(problem, codes, stepped, scale)
 
 
 def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
@@ -21,23 +41,13 @@ def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
 
     A stopped run's passes are taken from its journal, as far as they got.
     """
-    start_s, problem = time.perf_counter(), result.problem
-    assert problem is not None
-    scale = np.full(problem.user_count, result.experiment.feed_amplitude)
-    passes: list[SlotReadings] = []
+    start_s, passes = time.perf_counter(), list[SlotReadings]()
 
     def measure(codes: Codes) -> Trial:
-        stepped = read_patterns(
-            opened.instruments,
-            f"refine {len(passes)}" if passes else "measure",
-            slot_patterns(codes.states[:, result.tiles]),
-            result.calibration,
-            power_only=opened.bench.settings.vna.power_only,
-            journal=opened.journal,
-            reference=passes[0].reference if passes else None,
-        )
-        passes.append(stepped)
-        return Trial(problem, codes, stepped, scale)
+        stage = f"refine {len(passes)}" if passes else "measure"
+        trial = step_through(opened, result, codes, stage, passes[0].reference if passes else None)
+        passes.append(trial.stepped)
+        return trial
 
     first = measure(codes_of(result))
     result, start_s = result.timed("measure", start_s), time.perf_counter()

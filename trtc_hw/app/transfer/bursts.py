@@ -49,8 +49,7 @@ class Transmitter:
         return plan.listening_s(len(burst[0]))
 
     def _upload(self, labels: IntArray) -> None:
-        mapped = self.plan.mapped
-        self._surface.upload(mapped.encode(labels)[:, mapped.tiles])
+        self._surface.upload(self.plan.mapped.encode(labels)[:, self.plan.tiles])
 
 
 @dataclass(eq=False)

@@ -15,15 +15,13 @@ from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
 from trtc_hw.app.results.compatibility import check_made_for, with_users_of
 from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.run_folder import BENCH_FILE, REPORT_FILE, check_unused, open_run_folder
+from trtc_hw.app.results.run_folder import REPORT_FILE, check_unused, open_run_folder
 from trtc_hw.app.transfer.bursts import Listener, Transmitter, broadcast, deliver
 from trtc_hw.app.transfer.outcome import RECEIVED_FOLDER, Delivery, Transfer, summarise_transfer
 from trtc_hw.app.transfer.plan import (
     REACHABLE_SINR,
     TransferPlan,
-    noise_of,
     plan_link,
-    with_more_noise,
 )
 from trtc_hw.app.transfer.report import write_transfer_report
 from trtc_hw.app.transfer.settings import SETTINGS_FILE, settings_table
@@ -34,7 +32,7 @@ from trtc_hw.drivers.capture.recordings import Recorder
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_FILE_BYTES, MAX_SLOTS
-from trtc_hw.mapping.model.constellations import constellation_names, is_auto
+from trtc_hw.mapping.model.constellations import AUTO, constellation_names, parse_constellation
 from trtc_hw.units import power_db
 
 CAPTURES_FOLDER = "captures"
@@ -69,16 +67,16 @@ def send(
     whole_number("tries", tries, 1)
     if slots is not None:
         whole_number("slots", slots, 2, MAX_SLOTS)
-    if constellation is not None and not is_auto(constellation):
-        constellation_names(constellation, len(contents))
+    wanted = AUTO if constellation is None else parse_constellation(constellation)
+    if wanted != AUTO:
+        constellation_names(wanted, len(contents))
     check_made_for(result, loaded)
     _check_groups(result, with_users_of(result, loaded))
     result = _within_diode_limits(result, loaded)
     with open_run_folder(out, "send") as folder:
         _check_empty(folder.path)
-        write_atomically(folder.path / BENCH_FILE, loaded.text)
         with open_station(
-            loaded, result, folder, hooks, trace, slots=slots, constellation=constellation
+            loaded, result, folder, hooks, trace, slots=slots, constellation=wanted
         ) as station:
             hooks.progress("plan", 0, 0)
             predicted, plan = _planned(station, result, contents)
@@ -86,7 +84,7 @@ def send(
             settings = json.dumps(settings_table(plan.formats))
             write_atomically(folder.path / SETTINGS_FILE, settings + "\n")
 
-            transmitter, start_s = Transmitter(station.surface, plan), time.perf_counter()
+            transmitter, start_s = Transmitter(station.opened.surface, plan), time.perf_counter()
             with _listeners(station, plan, packets, folder.path if record else None) as listeners:
                 _transmit(station, transmitter, packets, listeners, tries, "send")
             wall_time_s = time.perf_counter() - start_s + sum(each.unwaited_s for each in listeners)
@@ -105,8 +103,8 @@ def send(
             bursts=transmitter.bursts,
             air_time_s=transmitter.air_time_s,
             wall_time_s=wall_time_s,
-            carried_rate=plan.mapped.rates.carried_rate,
-            notes=tuple(station.notes),
+            carried_rate=plan.mapped.coder.carried_rate,
+            notes=tuple(station.opened.notes),
         )
         folder.note(summary=summarise_transfer(transfer))
         if report:
@@ -170,17 +168,18 @@ def _planned(
     """Each user's predicted SINR, and the plan, lowered to what a test burst shows."""
     limits = station.limits
     plan = plan_link(result, limits)
+    noise_w = plan.mapped.problem.noise_w
     if limits.source is None:
         return plan.sinr, plan
     live = _tested(station, plan, contents)
     if not plan.suits(live):
-        station.notes.append(
+        station.opened.notes.append(
             "A test burst showed a much lower SINR than predicted, so the link was planned again. "
             "Check the result's noise_dbm, and that its calibration still holds."
         )
-        plan = plan_link(with_more_noise(result, plan, live), limits)
+        plan = plan_link(result, limits, plan.noise_behind(live))
         live = _tested(station, plan, contents)
-    predicted = plan.mapped.sinr(noise_of(result) / plan.periods)
+    predicted = plan.mapped.sinr(noise_w / plan.periods)
     return predicted, plan.lowered_to(live)
 
 
@@ -189,7 +188,12 @@ def _tested(station: Station, plan: TransferPlan, contents: Sequence[bytes]) -> 
     packets = [split_file(*pair)[:1] for pair in zip(contents, plan.formats, strict=True)]
     with _listeners(station, plan, packets, None) as listeners:
         _transmit(
-            station, Transmitter(station.surface, plan), packets, listeners, _TEST_TRIES, "test"
+            station,
+            Transmitter(station.opened.surface, plan),
+            packets,
+            listeners,
+            _TEST_TRIES,
+            "test",
         )
     return np.array([each.reception.sinr or plan.sinr[each.user] for each in listeners])
 
@@ -199,7 +203,7 @@ def _listeners(
     station: Station, plan: TransferPlan, packets: Sequence[Sequence[Packet]], folder: Path | None
 ) -> Iterator[list[Listener]]:
     """One for each user, if there is a source of samples. With a `folder`, they record."""
-    source, settings, listeners = station.limits.source, station.bench.settings, []
+    source, settings, listeners = station.limits.source, station.opened.bench.settings, []
     with ExitStack() as stack:
         for index, user in enumerate(settings.users if source is not None else ()):
             air = plan.formats[user.group]
@@ -227,7 +231,7 @@ def _transmit(
     tries: int,
     stage: str,
 ) -> None:
-    progress, source = station.hooks.progress, station.limits.source
+    progress, source = station.opened.hooks.progress, station.limits.source
     if source is None:
         broadcast(transmitter, packets, partial(progress, stage))
         return
@@ -260,10 +264,12 @@ def _delivery(
         problem = f"{problem}; {listener.short_captures} capture(s) were shorter than asked for"
     if listener.given_up:
         problem = f"{problem}; the sender gave up after {max(listener.tries.values())} tries"
-    if problem is not None and predicted < REACHABLE_SINR:
+    if problem is not None and predicted == 0:
+        problem += "; the calibration predicts that not even the whole panel can reach it"
+    elif problem is not None and predicted < REACHABLE_SINR:
         problem += f"; its predicted SINR was only {power_db(predicted):.1f} dB"
     return Delivery(
-        name=station.bench.settings.users[listener.user].name,
+        name=station.opened.bench.settings.users[listener.user].name,
         reception=reception,
         file=path if problem is None else None,
         problem=problem,
