@@ -112,6 +112,14 @@ def test_measured_cells_tiles_and_the_diodes_limits():
     assert np.array_equal(modulator.sample(128).states, states)
 
 
+@pytest.mark.parametrize("tiles", [[0, 0, 1, 1, 2, 2, 3, 3], [9, 2, 2, 5, 9, 0, 5, 0]])
+def test_the_prediction_holds_for_tiles_in_any_order(tiles):
+    problem, weights = scene(elements=8, groups=(0, 1))
+    modulator = make_modulator(problem, weights, slots=8, tiles=tiles)
+    states = modulator.encode(np.indices((4, 4)).reshape(2, -1))
+    assert modulator.predict(states) == pytest.approx(received_values(problem, states), abs=1e-15)
+
+
 def test_a_group_that_the_weights_leave_out_is_served():
     problem, weights = scene()
     modulator = make_modulator(problem, weights * [1, 0])

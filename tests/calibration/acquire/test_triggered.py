@@ -174,6 +174,38 @@ def test_wild_readings_among_the_patterns_are_not_taken_for_a_shift():
     assert np.flatnonzero(errors > 0.1).tolist() == [20]
 
 
+def test_after_a_failed_sweep_every_point_is_read_twice_until_the_bench_is_steady():
+    rig = Rig(snr_db=50)
+    reader = rig.reader()
+    read(reader, rig.patterns(1))
+    rig.counts, rig.sweeps = {rig.pulses: 0}, []
+    for _ in range(5):
+        assert_right(rig, reader, rig.patterns(20))
+    # The failed sweep, three batches that are read twice, and two that are read once.
+    assert rig.sweeps == [26] * (1 + 3 * 2 + 2)
+
+
+def test_the_known_patterns_keep_to_the_tiles():
+    rig, tiles = Rig(), np.arange(ELEMENTS) // 2
+    read(rig.reader(tiles=tiles), rig.patterns(20)[:, tiles])
+    assert np.array_equal(rig.batch[:, ::2], rig.batch[:, 1::2])
+
+
+def test_a_trace_that_shows_nothing_is_a_fault_only_if_it_has_a_pass_of_its_own():
+    together, in_turn = Rig(), Rig(passes=2)
+    together.paths[1] = in_turn.paths[1] = 0
+    assert_right(together, together.reader(), together.patterns(20))
+    with pytest.raises(DeviceError, match="too little to check their order"):
+        read(in_turn.reader(), in_turn.patterns(20))
+
+
+def test_one_nan_in_a_sweep_is_a_fault():
+    rig = Rig()
+    rig.gain = lambda pulse: np.nan if pulse == 50 else 1
+    with pytest.raises(DeviceError, match="test VNA read NaN"):
+        read(rig.reader(), rig.patterns(20))
+
+
 def test_a_vna_that_is_slower_than_it_says_is_read_more_slowly():
     rig = Rig()
     rig.busy_s = 5 * POINT_S
