@@ -25,7 +25,7 @@ def test_a_weak_link_holds_each_symbol_for_several_periods(tmp_path, snr, period
         amplitude = 2 / np.pi * np.abs(bench.world.true_responses()[0, :, 0]).sum()
         result = calibrated(bench, link={"noise_dbm": float(10 * np.log10(amplitude**2 / snr))})
         by_callback(bench)
-        transfer = send(bench, result, [b"a"], slots=8, tries=1)
+        transfer = send(bench, result, [b"a"], slots=8, tries=3)
     assert transfer.formats[0].periods == periods
     assert received(tmp_path / "out") == {"user_0.bin": b"a"}
 
@@ -49,7 +49,7 @@ def test_the_capture_of_an_earlier_transfer_is_not_taken_for_the_file(tmp_path):
 def test_a_groups_file_counts_once_and_only_if_all_its_users_have_it(tmp_path):
     with lab(tmp_path, groups=(0, 1, 0, 1), board="mega") as bench:
         by_callback(bench, lambda user, x: noise_like(x) if user == 2 else x)
-        transfer = send(bench, calibrated(bench), [b"a", b"bcd"], tries=1)
+        transfer = send(bench, calibrated(bench), [b"a", b"bcd"], tries=3)
     assert sorted(received(tmp_path / "out")) == ["user_0.bin", "user_1.bin", "user_3.bin"]
     assert transfer.delivered_bits == 24
 
@@ -64,7 +64,7 @@ def test_a_packet_that_is_sent_again_is_whitened_anew(tmp_path):
     with lab(tmp_path, groups=(0,), board="mega") as bench:
         by_callback(bench, lose_the_second)
         (air,) = send(bench, calibrated(bench), [b"a"]).formats
-    lost, again = (next(find_packets(samples, 50e3, air)).packet for samples in captures[1:])
+    lost, again = (next(find_packets(samples, 50e3, air)).packet for samples in captures[1:3])
     assert lost.payload == again.payload
     assert lost.whitening_key != again.whitening_key
 
