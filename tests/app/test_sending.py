@@ -108,7 +108,7 @@ def test_a_mega_with_256_lines_gets_fewer_slots(tmp_path):
 
 def test_a_lost_burst_is_sent_again(mega, result):
     calls = by_callback(mega, lambda user, x: noise_like(x) if len(calls) in (3, 5) else x)
-    transfer, out = send(mega, result)
+    transfer, out = send(mega, result, constellation="bpsk")  # so that no other packet is lost
     assert received(out) == {"user_0.bin": FILES[0], "user_1.bin": FILES[1]}
     assert transfer.bursts == transfer.users[0].reception.packet_count + 2
 
