@@ -6,7 +6,8 @@ import tomllib
 import pytest
 
 from tests.app.benches import edit
-from tests.app.test_sending import by_callback, lab, noise_like, received, send
+from tests.app.radios import by_callback, lab, noise_like, received
+from tests.app.test_sending import send
 from trtc_hw import InputError, app
 
 
