@@ -151,6 +151,17 @@ def analyser_of(
             raise
 
 
+@contextmanager
+def source_off(analyser: Analyser | None, sweep: SweepSettings) -> Iterator[bool]:
+    """Turn RF off for the block, and yield whether that could be done.
+
+    The analyser is then configured with `sweep` again. After an exception, RF stays off.
+    """
+    yield analyser is not None and analyser.rf_off()
+    if analyser is not None:  # Even one with no switch takes `rf_off` as the end of its settings.
+        analyser.configure(sweep)
+
+
 def instruments_of(
     bench: Bench, hooks: Hooks, surface: Surface, analyser: Analyser, record: Record = accept
 ) -> Instruments:
@@ -203,11 +214,9 @@ def probe_positions(
         if move is not None:
             call("probe mover", move, name)
             return
-        off = analyser is not None and analyser.rf_off()
-        hooks.progress("prompt", 0, 0)
-        _ask_to_move(name, off)
-        if off and analyser is not None:
-            analyser.configure(bench.sweep)
+        with source_off(analyser, bench.sweep) as off:
+            hooks.progress("prompt", 0, 0)
+            _ask_to_move(name, off)
 
     return tuple(ProbePosition((user,), (trace,)) for user, trace in enumerate(traces)), go_to
 
