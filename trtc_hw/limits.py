@@ -9,6 +9,7 @@ MAX_STATES = 256
 MAX_SLOTS = 256
 MAX_FRAMES = 65_536
 MAX_TABLE_ENTRIES = 2**27  # frames x elements x slots
+MAX_WAIT_S = 1_000_000  # ZeroMQ, VISA and Windows count a timeout's milliseconds in 32 bits.
 
 
 def check_limit(what: str, count: int, limit: int) -> None:

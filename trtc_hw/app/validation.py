@@ -2,21 +2,24 @@
 
 import difflib
 from collections.abc import Collection, Mapping
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     ValidationError,
     model_validator,
 )
 
 from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_WAIT_S
 
 # For words from a fixed list, such as a driver's name.
 AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+WaitSeconds = Annotated[float, Field(gt=0, le=MAX_WAIT_S)]
 
 
 class Section(BaseModel):

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Self
 from pydantic import (
     Field,
     NonNegativeInt,
-    PositiveFloat,
     PositiveInt,
     create_model,
     model_validator,
 )
 
 from trtc_hw.app.bench.panel import Panel
-from trtc_hw.app.validation import AnyCase, Section, one_of
+from trtc_hw.app.validation import AnyCase, Section, WaitSeconds, one_of
 from trtc_hw.drivers.surface import LineProtocol
 from trtc_hw.drivers.surface.opening import DRIVERS
 
@@ -38,8 +37,8 @@ class SurfaceSettings(Panel):
     baud: PositiveInt = 115_200
     settle_s: float = Field(0.001, ge=0, le=60)
     safe_state: NonNegativeInt = 0
-    timeout_s: PositiveFloat = 1.0
-    boot_timeout_s: PositiveFloat = 5.0
+    timeout_s: WaitSeconds = 1.0
+    boot_timeout_s: WaitSeconds = 5.0
     retries: NonNegativeInt = 3
     line: LineSettings | None = None
 

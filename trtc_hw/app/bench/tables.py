@@ -15,7 +15,7 @@ from trtc_hw.app.bench.experiment import (
     Users,
 )
 from trtc_hw.app.bench.surface import SurfaceSettings
-from trtc_hw.app.validation import AnyCase, Section
+from trtc_hw.app.validation import AnyCase, Section, WaitSeconds
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import (
     parse_complex,
@@ -68,9 +68,9 @@ class VnaSettings(Section):
     averages: PositiveInt = 1
     span_hz: float = Field(0.0, ge=0)
     points: int = Field(1, ge=1, le=MAX_SWEEP_POINTS)
-    timeout_s: PositiveFloat = 5.0
+    timeout_s: WaitSeconds = 5.0
     trigger: Annotated[Literal["software", "external"], AnyCase] = "software"
-    trigger_period_s: PositiveFloat | None = None
+    trigger_period_s: WaitSeconds | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
