@@ -1,15 +1,18 @@
 """Where the field across a panel points, from its array factor in free space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.arrays import ComplexArray, FloatArray, complex_array, float_array, positive_number
+from trtc_hw.errors import InputError
 from trtc_hw.geometry import direction, plane_wave, spherical_wave
 from trtc_hw.units import power_db, wavelength_m
 
 _GRID_POINTS = 801  # across each direction cosine, so 0.15 degrees near broadside
+_BLOCK_ENTRIES = 2**18  # directions x elements at a time, so that a fine map needs little memory
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,55 @@ class Beam:
     other_lobe_db: float | None = None
     other_azimuth_deg: float | None = None
     other_elevation_deg: float | None = None
+
+
+def far_field(
+    aperture: ArrayLike,
+    elements_m: ArrayLike,
+    frequency_hz: float,
+    azimuth_deg: ArrayLike,
+    elevation_deg: ArrayLike = 0.0,
+) -> ComplexArray:
+    """The array factor of `aperture` (..., N), the wave that leaves each isotropic element.
+
+    `elements_m` is N x 3. The two angles are broadcast together, and their axes take the place of
+    the aperture's last.
+    """
+    waves, positions_m = complex_array("aperture", aperture), float_array("elements_m", elements_m)
+    if positions_m.shape != (*waves.shape[-1:], 3) or waves.shape[-1:] in ((), (0,)):
+        raise InputError(
+            f"aperture must be ... x N and elements_m N x 3, but their shapes are {waves.shape} "
+            f"and {positions_m.shape}"
+        )
+    positive_number("frequency_hz", frequency_hz)
+    return summed_towards(
+        waves,
+        lambda towards: plane_wave(positions_m, towards, frequency_hz),
+        azimuth_deg,
+        elevation_deg,
+    )
+
+
+def summed_towards(
+    waves: ComplexArray,
+    paths: Callable[[FloatArray], ComplexArray],
+    azimuth_deg: ArrayLike,
+    elevation_deg: ArrayLike,
+) -> ComplexArray:
+    """The sum of `waves` (..., N) at each angle. `paths` turns unit vectors (M x 3) into M x N."""
+    angles = float_array("azimuth_deg", azimuth_deg), float_array("elevation_deg", elevation_deg)
+    try:
+        towards = direction(*angles)
+    except ValueError:
+        raise InputError(
+            f"the azimuths' shape {angles[0].shape} does not match the elevations', "
+            f"{angles[1].shape}"
+        ) from None
+    flat, size = towards.reshape(-1, 3), max(1, _BLOCK_ENTRIES // waves.shape[-1])
+    field = np.empty((*waves.shape[:-1], len(flat)), complex)
+    for start in range(0, len(flat), size):
+        field[..., start : start + size] = waves @ paths(flat[start : start + size]).T
+    return field.reshape(waves.shape[:-1] + towards.shape[:-1])
 
 
 def beam_of(

@@ -32,16 +32,25 @@ def steer(
         raise InputError(f"elements_m must be N x 3, but its shape is {positions_m.shape}")
     if float_array("frequency_hz", frequency_hz, ndim=0) <= 0:
         raise InputError(f"frequency_hz must be above zero, not {frequency_hz:g}")
-    if direction_deg is not None and focus_m is None:
-        onward = _far_paths(positions_m, direction_deg, frequency_hz)
-    elif focus_m is not None and direction_deg is None:
-        onward = _near_paths(positions_m, "focus_m", focus_m, frequency_hz)
-    else:
-        raise InputError("give either direction_deg or focus_m, and not both")
+    onward = onward_paths(positions_m, frequency_hz, direction_deg, focus_m)
     paths = _near_paths(positions_m, "feed_m", feed_m, frequency_hz) * onward
 
     tile_of = tile_indices(tiles, paths.size)
     return largest_sum(np.outer(sum_by_label(paths, tile_of), cell.transmission))[tile_of]
+
+
+def onward_paths(
+    positions_m: FloatArray,
+    frequency_hz: float,
+    direction_deg: ArrayLike | None,
+    focus_m: ArrayLike | None,
+) -> ComplexArray:
+    """Each element's free-space path towards a direction, or to a spot."""
+    if direction_deg is not None and focus_m is None:
+        return _far_paths(positions_m, direction_deg, frequency_hz)
+    if focus_m is not None and direction_deg is None:
+        return _near_paths(positions_m, "focus_m", focus_m, frequency_hz)
+    raise InputError("give either direction_deg or focus_m, and not both")
 
 
 def _far_paths(

@@ -12,7 +12,7 @@ def write_report(result: Result, path: str | Path, *, appendix: str = "") -> Non
 
     `appendix` is HTML for a further section. It is inserted as it is, with no escaping.
     """
-    from trtc_hw.app.report.page import render  # late, since it loads matplotlib
+    from trtc_hw.app.report.page import result_report  # late, since it loads matplotlib
 
     check_unused(Path(path))
-    write_atomically(Path(path), render(result, appendix))
+    write_atomically(Path(path), result_report(result, appendix).html())

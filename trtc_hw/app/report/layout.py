@@ -5,9 +5,13 @@ import io
 import math
 import textwrap
 import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import jinja2
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -27,6 +31,30 @@ STYLE: Any = {
 }
 
 
+@dataclass(frozen=True)
+class Report:
+    """Any report. Its figures pass through here, into the page or into files of their own."""
+
+    draw: Callable[[], Mapping[str, Figure | None]]  # by name; None if there is nothing to show
+    page: Callable[[dict[str, str]], str] | None  # the HTML, from the figures as data URLs
+    simulated: bool
+    style: Any = None  # matplotlib's settings, in place of `STYLE`
+
+    @contextmanager
+    def figures(self) -> Iterator[dict[str, Figure]]:
+        """The figures. Save them inside the block, since matplotlib reads its settings then too."""
+        with matplotlib.rc_context(self.style or STYLE), warnings.catch_warnings():
+            # The tables show a name that the plots' font cannot.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            yield {name: figure for name, figure in self.draw().items() if figure is not None}
+
+    def html(self) -> str:
+        assert self.page is not None
+        with self.figures() as figures:
+            urls = {name: data_url(figure) for name, figure in figures.items()}
+        return self.page(urls)
+
+
 def grid_of(count: int, *, across: int = 4, height_in: float = 2.3) -> tuple[Figure, list[Axes]]:
     """A figure of `count` plots, `across` to a row."""
     columns = min(count, across)
@@ -44,10 +72,7 @@ def user_labels(result: Result) -> list[str]:
 
 def data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # The tables show a name that the plots' font cannot.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=110)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -1,11 +1,13 @@
 """Put a result's numbers and figures into the report's template."""
 
-import matplotlib
+from functools import partial
+
 import numpy as np
+from matplotlib.figure import Figure
 
 from trtc_hw import __version__
 from trtc_hw.app.report import panel_figures, signal_figures
-from trtc_hw.app.report.layout import MOST_PANELS, STYLE, data_url, page_template
+from trtc_hw.app.report.layout import MOST_PANELS, Report, page_template
 from trtc_hw.app.results.band_rates import slot_values
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.summary import describe_codes, summarise
@@ -13,21 +15,26 @@ from trtc_hw.mapping import Spectrum, harmonic, peak_harmonic, spectrum
 from trtc_hw.units import power_db
 
 
-def render(result: Result, appendix: str = "") -> str:
+def result_report(result: Result, appendix: str = "") -> Report:
+    return Report(partial(_draw, result), partial(_page, result, appendix), result.simulated)
+
+
+def _draw(result: Result) -> dict[str, Figure | None]:
+    return {
+        "rates": signal_figures.rates(result),
+        "rate_by_frequency": signal_figures.rate_by_frequency(result),
+        "constellations": signal_figures.constellations(result),
+        "band": signal_figures.band(result),
+        "responses": panel_figures.responses(result),
+        "health": panel_figures.health(result),
+        "beams": panel_figures.beams(result),
+        "weights": panel_figures.weights(result),
+        "codes": panel_figures.codes(result),
+    }
+
+
+def _page(result: Result, appendix: str, figures: dict[str, str]) -> str:
     harmonics, summary = _spectrum(result), summarise(result)
-    with matplotlib.rc_context(STYLE):
-        drawn = {
-            "rates": signal_figures.rates(result),
-            "rate_by_frequency": signal_figures.rate_by_frequency(result),
-            "constellations": signal_figures.constellations(result),
-            "band": signal_figures.band(result),
-            "responses": panel_figures.responses(result),
-            "health": panel_figures.health(result),
-            "beams": panel_figures.beams(result),
-            "weights": panel_figures.weights(result),
-            "codes": panel_figures.codes(result),
-        }
-        figures = {name: data_url(figure) for name, figure in drawn.items() if figure is not None}
     return page_template("report.html.jinja").render(
         appendix=appendix,
         result=result,

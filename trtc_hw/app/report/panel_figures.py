@@ -16,8 +16,9 @@ from trtc_hw.app.report.layout import MOST_PANELS, WIDTH_IN, grid_of, user_label
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.summary import diagnosis_of
 from trtc_hw.arrays import ComplexArray
+from trtc_hw.beam import far_field
 from trtc_hw.calibration import channels_of
-from trtc_hw.geometry import direction, plane_wave, spherical_wave
+from trtc_hw.geometry import spherical_wave
 from trtc_hw.mapping import harmonic
 from trtc_hw.units import power_db
 
@@ -67,17 +68,13 @@ def beams(result: Result) -> Figure | None:
     elements_m = panel.elements_m(frequency_hz)
     apertures = by_group * spherical_wave(elements_m, panel.feed_position_m, frequency_hz)
     azimuths_deg, elevations_deg = np.linspace(-90, 90, 181), np.linspace(-60, 60, 121)
-    # Compute one row of directions at a time, so that a large panel needs little memory.
-    fields = [
-        apertures @ plane_wave(elements_m, direction(azimuths_deg, elevation), frequency_hz).T
-        for elevation in elevations_deg
-    ]
-    levels_db = power_db(np.abs(np.stack(fields, axis=1)) ** 2)
+    fields = far_field(apertures, elements_m, frequency_hz, azimuths_deg, elevations_deg[:, None])
+    levels_db = power_db(np.abs(fields) ** 2)
     figure, plots = grid_of(len(by_group), across=2, height_in=2.9)
     for group, axes in enumerate(plots):
         image = axes.imshow(
             levels_db[group] - levels_db.max(),
-            extent=(-90, 90, -60, 60),
+            extent=(-90.5, 90.5, -60.5, 60.5),
             origin="lower",
             vmin=-RANGE_DB,
             vmax=0,
