@@ -18,6 +18,7 @@ _LINE_BYTES = 4096
 # A multiple of 16, as payloads are, so that no read is full exactly where a block ends.
 _BLOCK_BYTES = 2**16
 _END_ALONE_S = 0.5
+_PADDING = b" \t\r\n\0"  # A Siglent analyser pads some replies with NUL bytes.
 
 
 class Block(bytes):
@@ -33,10 +34,12 @@ class VisaLink:
 
     Each transport of pyvisa-py raises errors of its own, `RuntimeError` and bare `Exception`
     among them, so every error of a VISA call becomes a `LinkFault`. The driver adds the
-    instrument's name to it.
+    instrument's name to it. `device` is its name in the byte log.
     """
 
-    def __init__(self, address: str, library: str, trace: Trace | None) -> None:
+    def __init__(
+        self, address: str, library: str, trace: Trace | None, device: str = "vna"
+    ) -> None:
         import pyvisa
 
         try:
@@ -50,7 +53,7 @@ class VisaLink:
         if library.endswith("@py"):
             _check_address(address)
         self._address = address
-        self._trace = trace
+        self._trace, self._device = trace, device
         self._visa_error = pyvisa.Error
         self._resource: MessageBasedResource | None = None
         self._timeout_s: float | None = None
@@ -144,7 +147,7 @@ class VisaLink:
             elif not (last := self._read_after_end(timeout_s)):
                 break
             reply += last
-        return bytes(reply.strip())
+        return bytes(reply.strip(_PADDING))
 
     def _read_after_end(self, timeout_s: float) -> bytes:
         """Any more of a line whose read has ended without a line feed.
@@ -234,7 +237,7 @@ class VisaLink:
 
     def _record(self, event: Literal["open", "sent", "received"], data: bytes) -> None:
         if self._trace is not None:
-            self._trace("vna", event, data)
+            self._trace(self._device, event, data)
 
 
 def _check_address(address: str) -> None:

@@ -3,17 +3,20 @@
 import math
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 from trtc_hw.drivers.recovery import LinkFault, unexpected
 from trtc_hw.drivers.visa.link import VisaLink
 
-_IDENTITY = re.compile(rb"\"?[A-Za-z][ -~]*,[ -~]*")
+# A maker's name or a serial number may have letters beyond ASCII.
+_IDENTITY = re.compile(rb"\"?[A-Za-z][ -~\x80-\xff]*,[ -~\x80-\xff]*")
 _ERROR_ENTRY = re.compile(rb"([+-]?[0-9]{1,9}) *, *[\"'A-Za-z].*", re.DOTALL)
 _STATUS = re.compile(rb"\+?[0-9]{1,3}")
 # LibreVNA-GUI has this in place of the serial number until a device is attached.
 _NO_DEVICE = "Not connected"
 _MAX_ERRORS = 100
+_BRIEF_S = 1.5
 _ERROR_BITS = {4: "query", 8: "device", 16: "execution", 32: "command"}
 _POLL_S = (0.0005, 0.05)  # the shortest and the longest pause
 
@@ -31,6 +34,15 @@ class Session:
 
     def close(self) -> None:
         self._link.close()
+
+    @contextmanager
+    def briefly(self) -> Iterator[None]:
+        """Wait only a short time for each reply, as at shutdown."""
+        usual_s, self.timeout_s = self.timeout_s, min(self.timeout_s, _BRIEF_S)
+        try:
+            yield
+        finally:
+            self.timeout_s = usual_s
 
     def identify(self) -> None:
         """Ask *IDN?, and skip any older replies that come before its answer."""
@@ -73,15 +85,11 @@ class Session:
             reply = self._link.read(command, self.timeout_s + wait_s, block_bytes)
         return reply
 
+    def text(self, command: str) -> str:
+        return printable(self.query(command))
+
     def number(self, command: str) -> float:
-        reply = self.query(command)
-        try:
-            value = float(reply)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise unexpected(command, reply)
-        return value
+        return as_number(command, self.query(command))
 
     def send_together(self, commands: Iterable[str]) -> None:
         """Send commands that have no reply in one message."""
@@ -151,9 +159,25 @@ class Session:
             time.sleep(min(max(waited_s / 10, _POLL_S[0]), _POLL_S[1]))
 
 
+def as_number(command: str, reply: bytes) -> float:
+    try:
+        value = float(reply)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise unexpected(command, reply)
+    return value
+
+
 def joined(commands: Iterable[str]) -> str:
     """One message of several commands, each of which starts at the root of the command tree."""
     return ";".join(each if each.startswith("*") else f":{each}" for each in commands).lstrip(":")
+
+
+def matches_identity(pattern: str, identity: str) -> bool:
+    """Whether an answer to *IDN? starts as `pattern` does, whatever its case and its blanks."""
+    fields = ",".join(field.strip(' "') for field in identity.split(","))
+    return re.match(pattern, fields, re.IGNORECASE) is not None
 
 
 def printable(reply: bytes) -> str:
