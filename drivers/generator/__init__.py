@@ -1,4 +1,4 @@
-"""The driver for signal generators. docs/analysers.md lists them.
+"""The driver for signal generators.
 
 Read scpi.py first. What differs between the makers is in dialects.py.
 """

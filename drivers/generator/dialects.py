@@ -1,4 +1,4 @@
-"""What differs between the makers' generators. docs/analysers.md says what is not confirmed."""
+"""What differs between the makers' generators."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
