@@ -80,7 +80,7 @@ def connect(
         tracer = stack.enter_context(tracing(folder.path / TRACE_FILE if trace else None))
         surface = stack.enter_context(surface_of(bench, tracer, hooks, check))
         devices, analyser, sweep = {"surface": surface.capabilities.identity}, None, None
-        if needs_analyser or has_analyser(bench, hooks):
+        if needs_analyser or has_analyser(bench, hooks) or bench.settings.generator:
             analyser, sweep = stack.enter_context(analyser_of(bench, hooks, tracer, notes.append))
             devices["vna"] = analyser.identity
         if folder.record.get("devices", devices) != devices:

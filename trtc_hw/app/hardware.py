@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -21,6 +22,7 @@ from trtc_hw.app.callbacks import (
     call,
     load_callback,
 )
+from trtc_hw.app.generator import with_generator
 from trtc_hw.app.signals import uninterrupted
 from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
@@ -272,6 +274,15 @@ def _surface_port(bench: Bench) -> str:
 
 
 def _open_analyser(bench: Bench, hooks: Hooks, trace: Trace | None) -> Analyser:
+    """The receiver, joined with the generator if the bench has one."""
+    receiver = partial(open_receiver, bench, hooks, trace)
+    if bench.settings.generator is None:
+        return receiver()
+    return with_generator(bench, trace, receiver if has_analyser(bench, hooks) else None)
+
+
+def open_receiver(bench: Bench, hooks: Hooks, trace: Trace | None) -> Analyser:
+    """Open what takes the readings, without the generator, and change none of its settings."""
     if hooks.analyser is not None:
         return cast(Analyser, BorrowedAnalyser("analyser", hooks.analyser))
     vna, receiver = bench.settings.vna, _receiver(bench, hooks)

@@ -15,13 +15,14 @@ from trtc_hw.app.bench.experiment import (
     Users,
 )
 from trtc_hw.app.bench.surface import SurfaceSettings
-from trtc_hw.app.validation import AnyCase, Section, WaitSeconds
+from trtc_hw.app.validation import AnyCase, Section, WaitSeconds, one_of
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import (
     parse_complex,
     read_cell_states,
     read_cell_table,
 )
+from trtc_hw.drivers.generator.dialects import GENERATOR_DIALECTS
 
 BENCH_FORMAT_VERSION = 1
 MAX_SWEEP_POINTS = 10_001
@@ -95,6 +96,11 @@ class VnaSettings(Section):
         return self
 
 
+class GeneratorSettings(Section):
+    resource: str
+    dialect: Annotated[str, AnyCase, one_of(("auto", *GENERATOR_DIALECTS))] = "auto"
+
+
 class ProbeSettings(Section):
     move: str | None = None  # "prompt", or a callback as "file.py:function"
 
@@ -110,6 +116,7 @@ class BenchSettings(Section):
     surface: SurfaceSettings
     cell: CellSettings = CellSettings()
     vna: VnaSettings
+    generator: GeneratorSettings | None = None
     probe: ProbeSettings = ProbeSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     capture: CaptureSettings | None = None
@@ -122,6 +129,10 @@ class BenchSettings(Section):
     def _check_across_tables(self) -> Self:
         if self.codes.refine_rounds and self.vna.power_only:
             raise ValueError("codes.refine_rounds needs complex readings, not vna.power_only")
+        if self.generator and (self.vna.points > 1 or self.vna.trigger == "external"):
+            raise ValueError(
+                "a [generator] gives one steady carrier: remove vna.span_hz, points and trigger"
+            )
         period_s, settle_s = self.vna.trigger_period_s, self.surface.settle_s
         if period_s is not None and period_s <= settle_s:
             raise ValueError(

@@ -25,6 +25,7 @@ _FREE_ON_RESUME = {
         "trigger",
         "trigger_period_s",
     },
+    "generator": {"resource", "dialect"},
     "capture": True,
     "link": True,
     "solver": True,

@@ -60,7 +60,8 @@ class Station:
         bench = self.opened.bench
         own_ports = len(bench.sweep.parameters) == len(bench.settings.users)
         fixed = own_ports and not _is_moved(bench, self.opened.hooks)
-        return self.opened.analyser is not None and fixed and not bench.settings.vna.power_only
+        has_phase = has_analyser(bench, self.opened.hooks) and not bench.settings.vna.power_only
+        return fixed and has_phase
 
 
 @contextmanager
