@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from trtc_hw.app.validation import Section
+from trtc_hw.app.validation import Section, WaitSeconds
 
 
 class CaptureSettings(Section):
@@ -13,7 +13,8 @@ class CaptureSettings(Section):
     vna: bool = False  # the VNA's CW time sweep
     sample_rate_hz: PositiveFloat | None = None
     latency_s: float = Field(0.2, ge=0, le=60)  # how much of a ZeroMQ stream may be old
-    timeout_s: PositiveFloat = 5.0  # for each ZeroMQ message
+    timeout_s: WaitSeconds = 5.0  # for each ZeroMQ message
+    concurrent: bool = False  # the callback may be called for all users at once, from threads
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -21,4 +22,6 @@ class CaptureSettings(Section):
             raise ValueError("give exactly one of callback, zeromq and vna = true")
         if self.sample_rate_hz is None and not self.vna:
             raise ValueError("sample_rate_hz is missing")
+        if self.concurrent and self.vna:
+            raise ValueError("concurrent is for a callback: a VNA sweeps one user at a time")
         return self

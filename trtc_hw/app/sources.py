@@ -1,7 +1,8 @@
 """Where each user's samples come from: a callback, a ZeroMQ stream or the VNA."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,17 @@ class Source:
     sample_rate_hz: float
     read: Callable[[int, float], ComplexArray]  # for a user's number, and seconds
     most_samples: int = MOST_SAMPLES
+    concurrent: bool = False  # `read` may be called for several users at once
+
+    def read_all(self, users: Sequence[int], seconds: float) -> list[ComplexArray]:
+        """A capture for each of these users: all at once if the source allows it, or in turn."""
+        if not self.concurrent or len(users) < 2:
+            return [self.read(user, seconds) for user in users]
+        pool = ThreadPoolExecutor(len(users))
+        try:
+            return list(pool.map(lambda user: self.read(user, seconds), users))
+        finally:  # After a fault or a signal, the bench is made safe without waiting for the rest.
+            pool.shutdown(wait=False)
 
 
 def radio_source(bench: Bench, moved: bool) -> Source | None:
@@ -37,7 +49,7 @@ def radio_source(bench: Bench, moved: bool) -> Source | None:
             samples = call("capture callback", capture, users[user].name, seconds)
             return _checked(samples, "the capture callback", users[user].name)
 
-        return Source(rate_hz, from_callback)
+        return Source(rate_hz, from_callback, concurrent=settings.concurrent)
 
     addresses = (settings.zeromq,) if isinstance(settings.zeromq, str) else settings.zeromq or ()
     if moved and len(addresses) == 1:
@@ -57,7 +69,7 @@ def radio_source(bench: Bench, moved: bool) -> Source | None:
         )
         return _checked(samples, f"the ZeroMQ stream at {addresses[user]}", users[user].name)
 
-    return Source(rate_hz, from_stream)
+    return Source(rate_hz, from_stream, concurrent=True)
 
 
 def vna_source(bench: Bench, analyser: Analyser | None) -> Source:
