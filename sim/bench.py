@@ -8,8 +8,9 @@ from trtc_hw.arrays import whole_number
 from trtc_hw.boards import START_BAUD, BoardLimits, board_limits
 from trtc_hw.errors import InputError
 from trtc_hw.sim.emulator import Emulator
+from trtc_hw.sim.impairments import Impairments
 from trtc_hw.sim.physics import World
-from trtc_hw.sim.radio import Radio, serve_radio
+from trtc_hw.sim.radio import Radio, radio_for, serve_radio
 from trtc_hw.sim.server import LOOPBACK, serve_socket
 from trtc_hw.sim.surfaces import FramedController, LineController, OpenSourceRis
 from trtc_hw.sim.vnas import SERIAL_MODELS, EmulatedVna, emulate_vna
@@ -47,13 +48,18 @@ def serve_bench(
     baud: int | None = None,
     reading_s: float = 0.0,
     link_noise_dbm: float = LINK_NOISE_DBM,
+    radio: str | Impairments | None = None,
+    sample_rate_hz: float | None = None,
+    noise_dbm_per_hz: float | None = None,
 ) -> Iterator[ServedBench]:
     """Serve the named devices. `tcp_ports` are the surface's and the VNA's; 0 is any free one.
 
     `board`, "mega" or "pico", gives the controller that board's limits, with `chains` chains of
     shift registers. `baud` is the serial wire's speed. The VNA takes `reading_s` seconds for each
     sweep, besides the time of its points. By default nothing takes any time. The users' radios
-    have `link_noise_dbm` of noise in the bandwidth of one symbol period.
+    have `link_noise_dbm` of noise in the bandwidth of one symbol period, or else a fixed
+    `noise_dbm_per_hz`. `radio` is a preset's name or `Impairments`. Such a radio has by default the
+    VNA's noise density, and a `sample_rate_hz` that suits the board.
     """
     scene = world.scene
     lines = scene.elements * scene.cell.line_count
@@ -63,14 +69,22 @@ def serve_bench(
     )
     with ExitStack() as stack:
         controller: Emulator
-        radio, addresses = None, tuple[str, ...]()
+        radios, addresses = None, tuple[str, ...]()
         if surface == "trtc":
             cable = TriggerCable(world, analyser.trigger_input)
             controller = _framed_controller(lines, cable, limits, realtime=bool(baud or reading_s))
             noise_w = float(dbm_to_w(link_noise_dbm))
-            radio = Radio(world, controller, noise_w=noise_w, carrier_on=lambda: _rf_on(analyser))
-            addresses = stack.enter_context(serve_radio(radio))
-            analyser.time_sweep = radio.time_sweep
+            radios = radio_for(
+                world,
+                controller,
+                radio,
+                sample_rate_hz,
+                noise_dbm_per_hz,
+                noise_w=noise_w,
+                carrier_on=lambda: _rf_on(analyser),
+            )
+            addresses = stack.enter_context(serve_radio(radios))
+            analyser.time_sweep = radios.time_sweep
         else:
             controller = _static_controller(surface, world, lines)
         surface_port = stack.enter_context(serve_socket(_at_speed(controller, baud), tcp_ports[0]))
@@ -86,7 +100,7 @@ def serve_bench(
             controller,
             analyser,
             baud,
-            radio,
+            radios,
             addresses,
         )
 

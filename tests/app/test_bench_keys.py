@@ -15,7 +15,7 @@ from tests.app.test_sending import publisher
 from trtc_hw import DeviceError, InputError, app
 from trtc_hw.app.bench import BenchSettings, load_bench
 from trtc_hw.app.results.journal import read_journal
-from trtc_hw.app.transfer.sources import radio_source
+from trtc_hw.app.sources import radio_source
 from trtc_hw.drivers.files import Sweep, write_touchstone
 from trtc_hw.sim.emulator import Reply
 from trtc_hw.sim.server import serve_socket

@@ -15,7 +15,6 @@ from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.problem import group_labels
 from trtc_hw.sim.bench import LINK_NOISE_DBM, SERIAL_VNAS, ServedBench, serve_bench
 from trtc_hw.sim.physics import World
-from trtc_hw.sim.radio import SAMPLE_RATE_HZ
 from trtc_hw.sim.scene import Scene
 
 
@@ -87,7 +86,9 @@ def simulated_bench_text(
         seed=scene.seed,
         simulated=True,
     )
-    if not served.radio_addresses:
+    if served.radio is None:
         return text
     addresses = json.dumps(served.radio_addresses)
-    return f"{text}\n[capture]\nzeromq = {addresses}\nsample_rate_hz = {SAMPLE_RATE_HZ}\n"
+    return (
+        f"{text}\n[capture]\nzeromq = {addresses}\nsample_rate_hz = {served.radio.sample_rate_hz}\n"
+    )

@@ -116,6 +116,7 @@ class Experiment(Section):
     frequency_hz: PositiveFloat | None = None
     averages: PositiveInt = 1
     power_only: bool = False
+    radio: bool = False  # the readings came from a radio's samples, and have no absolute scale
     users: Users = Field((User(),), validate_default=True)
     link: Link = Link()
     solver: SolverSettings = SolverSettings()
@@ -133,6 +134,20 @@ class Experiment(Section):
     @property
     def group_count(self) -> int:
         return int(self.groups.max()) + 1
+
+    @property
+    def level_kind(self) -> Literal["s21", "power", "relative"]:
+        """What 20 log10 |reading| is. A "relative" level compares only with one user's others."""
+        return "relative" if self.radio else "power" if self.power_only else "s21"
+
+    @property
+    def level_label(self) -> str:
+        """The name of that level, with its unit, for an axis or a heading."""
+        return {
+            "s21": "|S21|, dB",
+            "power": "received power, dB relative to the source",
+            "relative": "level, dB with no absolute scale",
+        }[self.level_kind]
 
     @property
     def noise_w(self) -> FloatArray:

@@ -9,8 +9,8 @@ from time import perf_counter, sleep
 import numpy as np
 
 from trtc_hw.air import Packet, Reception, packet_labels
+from trtc_hw.app.sources import Source
 from trtc_hw.app.transfer.plan import TransferPlan
-from trtc_hw.app.transfer.sources import Source
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.devices import Surface
 from trtc_hw.mapping.model.frames import table_labels

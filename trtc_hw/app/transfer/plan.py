@@ -12,8 +12,8 @@ from trtc_hw.air.receiver import check_sample_rate
 from trtc_hw.air.tracking import CLOCK_RANGE
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.table_plan import DEFAULT_SLOTS, Bursts, TablePlan, plan_table
+from trtc_hw.app.sources import Source
 from trtc_hw.app.transfer.mapped import EASY_SINR, MOST_PERIODS, Mapped, map_for_most_users
-from trtc_hw.app.transfer.sources import Source
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.errors import InputError

@@ -13,9 +13,9 @@ from trtc_hw.app.results.compatibility import with_users_of
 from trtc_hw.app.results.result import Result, is_static, why_static
 from trtc_hw.app.results.run_folder import RunFolder
 from trtc_hw.app.results.table_plan import planned_slot_s
+from trtc_hw.app.sources import Source, radio_source, vna_source
 from trtc_hw.app.steps.measure import step_through
 from trtc_hw.app.transfer.plan import TransferLimits, TransferPlan, table_for
-from trtc_hw.app.transfer.sources import Source, radio_source, vna_source
 from trtc_hw.arrays import FloatArray
 from trtc_hw.devices import Analyser, SurfaceCapabilities
 from trtc_hw.errors import InputError, TrtcError
