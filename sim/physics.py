@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
+from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, float_array, whole_number
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import direction, element_positions_m, spherical_wave
 from trtc_hw.sim.channels import complex_normal, rician_channels
@@ -17,6 +18,7 @@ from trtc_hw.units import SPEED_OF_LIGHT_M_S, dbm_to_w
 HORN_EXPONENT = 3  # the horn's field falls as cos(angle) to this power
 USER_GAIN = 10.0  # a small horn, for line-of-sight users
 PORT_MATCH = 0.1  # what any reflection parameter reads
+BACK_LOBE = 1e-4  # a cell's gain towards a user beside or behind the panel, over its gain ahead
 
 
 class World:
@@ -99,6 +101,44 @@ class World:
         """Draw the users' channels again, as if something in the room had moved."""
         self.channels = self._draw_channels(np.random.default_rng(seed))
 
+    def turn(self, azimuth_deg: float, elevation_deg: float = 0.0) -> None:
+        """Turn the panel and its feed until it sees user 0 in this direction.
+
+        The other users stand still in the room, so the panel sees them turn by as much.
+        """
+        x_m, y_m, z_m = self.user_positions_m[0]
+        now_deg = np.degrees([np.arctan2(x_m, z_m), np.arctan2(y_m, np.hypot(x_m, z_m))])
+        rotation = _facing(*now_deg).T @ _facing(azimuth_deg, elevation_deg)
+        self._place_users(self.user_positions_m @ rotation)
+
+    def move_user(self, user: int, position_m: ArrayLike) -> None:
+        """Put one user at x, y, z from the panel's centre."""
+        point_m = float_array("position_m", position_m, ndim=1)
+        if point_m.shape != (3,) or not point_m[2] > 0:
+            raise InputError("a user's position is x, y, z in metres, with z above zero")
+        users_m = self.user_positions_m.copy()
+        users_m[whole_number("user", user, 0, self.scene.users - 1)] = point_m
+        self._place_users(users_m)
+
+    def _place_users(self, users_m: FloatArray) -> None:
+        """Each path changes as it would in free space, so the echoes move with their user."""
+        if self.scene.panel is not None:
+            raise InputError("a solved panel is known only at its own users' positions")
+        feed_m, frequency_hz = np.array([self.scene.feed_position_m]), self.scene.frequency_hz
+        before, after = (
+            (self._free_space(points_m), spherical_wave(feed_m, points_m, frequency_hz)[:, 0])
+            for points_m in (self.user_positions_m, users_m)
+        )
+        with self._lock:
+            self.channels = self.channels * after[0] / before[0]
+            self.leakage = self.leakage * after[1] / before[1]
+            self.user_positions_m = users_m
+
+    def _free_space(self, users_m: FloatArray) -> ComplexArray:
+        cosines = np.maximum(_cosines(self._elements_m, users_m) * (users_m[:, 2:] > 0), BACK_LOBE)
+        wave = spherical_wave(self._elements_m, users_m, self.scene.frequency_hz)
+        return np.asarray(np.sqrt(USER_GAIN * _element_gain(cosines)) * wave)
+
     def _draw_channels(self, rng: np.random.Generator) -> ComplexArray:
         scene, users_m = self.scene, self.user_positions_m
         if scene.panel is not None:
@@ -106,9 +146,7 @@ class World:
             return np.asarray(scene.panel.paths * turns)
         if scene.channel == "rician":
             return rician_channels(rng, self._elements_m, users_m, scene.frequency_hz)
-        gain = USER_GAIN * _element_gain(_cosines(self._elements_m, users_m))
-        wave = spherical_wave(self._elements_m, users_m, scene.frequency_hz)
-        return np.asarray(np.sqrt(gain) * wave)
+        return self._free_space(users_m)
 
     def _cells_in(self, states: IntArray) -> ComplexArray:
         return np.asarray(self.transmission[np.arange(self.scene.elements), states])
@@ -170,6 +208,13 @@ def _user_positions_m(scene: Scene, rng: np.random.Generator) -> FloatArray:
         (3, -60, -15), (6, 60, 15), (scene.users, 3)
     ).T
     return np.asarray(range_m[:, None] * direction(azimuth_deg, elevation_deg))
+
+
+def _facing(azimuth_deg: float, elevation_deg: float) -> FloatArray:
+    """Three rows: the unit vectors to the right of a direction, above it, and along it."""
+    return direction(
+        [azimuth_deg + 90, azimuth_deg, azimuth_deg], [0, elevation_deg + 90, elevation_deg]
+    )
 
 
 def _cosines(elements_m: FloatArray, points_m: FloatArray) -> FloatArray:

@@ -1,0 +1,74 @@
+"""Latching one pattern, and reading the users under it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from trtc_hw.app.bench import Bench, load_bench
+from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.hardware import (
+    analyser_of,
+    check_devices,
+    instruments_of,
+    is_simulated,
+    surface_of,
+    tracing,
+)
+from trtc_hw.app.scan.patterns import PatternSource, one_pattern, pattern_text
+from trtc_hw.arrays import ComplexArray, IntArray
+from trtc_hw.calibration.acquire.instruments import Instruments, Step, values_of
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    states: IntArray  # rows x columns, seen from the front
+    pattern: str  # as a pattern log spells it
+    simulated: bool
+    readings: ComplexArray | None = None  # users; amplitudes alone if the bench is `power_only`
+    notes: tuple[str, ...] = ()
+
+
+def hold(
+    bench: str | Path | Bench,
+    pattern: PatternSource,
+    *,
+    read: bool = False,
+    trace_file: str | Path | None = None,
+    hooks: Hooks = NO_HOOKS,
+) -> Held:
+    """Latch one pattern, and leave it on the panel.
+
+    `pattern` is hex or bits, a name such as "checker", a file, or an array of states. With `read`,
+    each user is read once, and RF is then turned off. Without it, no receiver is opened.
+    """
+    loaded, notes, readings = load_bench(bench), list[str](), None
+    states = one_pattern(pattern, loaded)
+    if read:
+        check_devices(loaded, hooks)
+    with tracing(trace_file) as trace, surface_of(loaded, trace, hooks) as surface:
+        identities = [surface.capabilities.identity]
+        if read:
+            with analyser_of(loaded, hooks, trace, notes.append) as (analyser, _):
+                identities.append(analyser.identity)
+                instruments = instruments_of(loaded, hooks, surface, analyser)
+                readings = read_list(instruments, states[None], "hold")[0]
+        # After the readings, since a triggered batch ends on another pattern.
+        surface.hold(states)
+    if readings is not None and loaded.settings.vna.power_only:
+        readings = np.abs(readings).astype(complex)
+    return Held(
+        states.reshape(loaded.settings.surface.rows, -1),
+        pattern_text(states, loaded.cell.state_count),
+        is_simulated(loaded, *identities),
+        readings,
+        tuple(notes),
+    )
+
+
+def read_list(instruments: Instruments, patterns: IntArray, stage: str) -> ComplexArray:
+    """Each user's reading (patterns x users) of patterns (count x elements). It needs no folder."""
+    steps = [Step(stage, row, states) for row, states in enumerate(patterns)]
+    return np.hstack(
+        [values_of(list(instruments.read_batch(place, steps))) for place in instruments.positions]
+    )
