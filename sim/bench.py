@@ -13,6 +13,7 @@ from trtc_hw.sim.physics import World
 from trtc_hw.sim.radio import Radio, radio_for, serve_radio
 from trtc_hw.sim.server import LOOPBACK, serve_socket
 from trtc_hw.sim.surfaces import FramedController, LineController, OpenSourceRis
+from trtc_hw.sim.turntable import Turntable
 from trtc_hw.sim.vnas import SERIAL_MODELS, EmulatedVna, emulate_vna
 from trtc_hw.sim.vnas.scpi import ScpiVna
 from trtc_hw.sim.wires import SerialWire, TriggerCable
@@ -34,6 +35,7 @@ class ServedBench:
     baud: int | None = None
     radio: Radio | None = None  # None with a static controller
     radio_addresses: tuple[str, ...] = ()  # ZeroMQ, one for each user
+    turntable: str | None = None  # None with a solved panel, which cannot be turned
 
 
 @contextmanager
@@ -94,6 +96,10 @@ def serve_bench(
             if vna in SERIAL_VNAS
             else f"TCPIP::{LOOPBACK}::{vna_port}::SOCKET"
         )
+        turntable = None
+        if scene.panel is None:
+            turntable_port = stack.enter_context(serve_socket(Turntable(world.turn)))
+            turntable = f"socket://{LOOPBACK}:{turntable_port}"
         yield ServedBench(
             f"socket://{LOOPBACK}:{surface_port}",
             resource,
@@ -102,6 +108,7 @@ def serve_bench(
             baud,
             radios,
             addresses,
+            turntable=turntable,
         )
 
 

@@ -21,6 +21,10 @@ class DeviceError(TrtcError):
     """A device is missing, silent or misbehaving. The command line exits with status 3."""
 
 
+class RestartError(DeviceError):
+    """The controller restarted, so the reading before this fault may be of a blank panel."""
+
+
 @contextmanager
 def writing_to(path: Path) -> Iterator[None]:
     """Turn an `OSError` in the block into a `StorageError` that names the file."""

@@ -44,6 +44,8 @@ class ProbePosition:
 
     users: tuple[int, ...]
     traces: tuple[int, ...]
+    # The positioner's azimuth and elevation. With None, it is left where it stands.
+    direction_deg: tuple[float, float] | None = None
 
 
 Record = Callable[[Reading], None]
@@ -83,11 +85,16 @@ class Instruments:
     progress: Progress
     triggered: bool = False  # readings come in quick bursts, with pauses between
     position: ProbePosition | None = None  # where the probe is
+    turn: Callable[[float, float], object] | None = None  # needed for positions with a direction
 
     def visit(self, position: ProbePosition) -> None:
-        if position != self.position:
+        before = self.position or ProbePosition((), ())
+        if position.direction_deg is not None and position.direction_deg != before.direction_deg:
+            assert self.turn is not None
+            self.turn(*position.direction_deg)
+        if position.users != before.users:
             self.move(position)
-            self.position = position
+        self.position = position
 
     def read_batch(self, position: ProbePosition, steps: Sequence[Step]) -> Iterator[Reading]:
         """Read and record each step's pattern. Every reading on a bench passes through here."""

@@ -13,7 +13,7 @@ from trtc_hw.arrays import IntArray
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.drivers.serial_link import SerialLink
 from trtc_hw.drivers.surface.wiring import Wiring
-from trtc_hw.errors import DeviceError, InputError
+from trtc_hw.errors import DeviceError, InputError, RestartError
 
 _QUICK_S = 0.25
 _BOOTLOADER_S = 2.0
@@ -91,7 +91,7 @@ class Connection:
         return InputError(f"the {self.link.name} holds static patterns only and cannot {action}")
 
     def restarted(self, command: str) -> DeviceError:
-        return DeviceError(
+        return RestartError(
             f"the {self.link.name} restarted before {command} was done: it has lost its pattern, "
             "so the last reading may be wrong; check its power supply"
         )

@@ -18,6 +18,9 @@ from trtc_hw.errors import DeviceError, InputError
 
 # Called with a user's name. It returns once the probe is there, and still.
 Move = Callable[[str], object]
+# Called with an azimuth and an elevation in degrees. It returns once the panel sees the receiver in
+# that direction.
+Turn = Callable[[float, float], object]
 # Called with a user's `parameter` and a frequency in Hz. It returns the complex transmission from
 # the feed, or the received power in dBm if the bench is `power_only`.
 Receiver = Callable[[str, float], complex]
@@ -33,10 +36,12 @@ class Hooks:
 
     `move(user_name)` takes the probe to a user, and `receiver(parameter, frequency_hz)` reads it.
     `progress(stage, done, total)` follows a run. `surface` and `analyser` are open devices with
-    the methods in `trtc_hw.devices`; they are left open.
+    the methods in `trtc_hw.devices`; they are left open. `turn(azimuth_deg, elevation_deg)` is the
+    positioner.
     """
 
     move: Move | None = None
+    turn: Turn | None = None
     receiver: Receiver | None = None
     progress: Progress = _no_progress
     surface: Surface | None = None

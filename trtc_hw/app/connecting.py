@@ -49,7 +49,7 @@ class OpenBench:
     analyser: Analyser | None  # None only if `connect` was told that none is needed
     experiment: Experiment  # the bench file's, with what the devices said of themselves
     folder: RunFolder
-    journal: list[Reading]  # what a stopped run had read
+    journal: list[Reading]  # what a stopped run had read, if `connect` was told to load it
     record: Record
     notes: list[str]  # findings about the devices; complete once they are closed
 
@@ -69,6 +69,7 @@ def connect(
     check: SurfaceCheck = accept,
     *,
     needs_analyser: bool = True,
+    loads_journal: bool = True,
 ) -> Iterator[OpenBench]:
     """Open the devices, and record them. `check` may refuse the controller before RF is on."""
     journal_path, notes = folder.path / JOURNAL_FILE, list[str]()
@@ -113,7 +114,7 @@ def connect(
             analyser=analyser,
             experiment=experiment,
             folder=folder,
-            journal=read_journal(journal_path),
+            journal=read_journal(journal_path) if loads_journal else [],
             record=record,
             notes=notes,
         )

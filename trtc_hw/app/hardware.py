@@ -19,6 +19,7 @@ from trtc_hw.app.callbacks import (
     CallbackSurface,
     Hooks,
     Receiver,
+    Turn,
     call,
     load_callback,
 )
@@ -33,6 +34,7 @@ from trtc_hw.calibration.acquire.instruments import (
 )
 from trtc_hw.calibration.acquire.triggered import TriggeredReader
 from trtc_hw.devices import SIMULATED_MARK, Analyser, Surface, SurfaceCapabilities, SweepSettings
+from trtc_hw.drivers import turntable
 from trtc_hw.drivers.files.sweeps.sweep import parameter_ports
 from trtc_hw.drivers.surface import LineProtocol, open_surface
 from trtc_hw.drivers.trace import Trace, record_trace
@@ -171,8 +173,12 @@ def instruments_of(
     positions, move = probe_positions(bench, hooks, analyser)
     reader = batch_reader(bench, surface, analyser)
     triggered = bench.settings.vna.trigger == "external"
+
+    def turn(azimuth_deg: float, elevation_deg: float) -> None:
+        positioner_of(bench, hooks, analyser)(azimuth_deg, elevation_deg)
+
     return Instruments(
-        surface, analyser, positions, reader, move, record, hooks.progress, triggered
+        surface, analyser, positions, reader, move, record, hooks.progress, triggered, turn=turn
     )
 
 
@@ -215,22 +221,49 @@ def probe_positions(
         name = users[position.users[0]].name
         if move is not None:
             call("probe mover", move, name)
-            return
-        with source_off(analyser, bench.sweep) as off:
-            hooks.progress("prompt", 0, 0)
-            _ask_to_move(name, off)
+        else:
+            request, done = f"Move the probe to {name}", f"the probe is at {name}"
+            _ask(bench, hooks, analyser, request, done, "probe.move")
 
     return tuple(ProbePosition((user,), (trace,)) for user, trace in enumerate(traces)), go_to
 
 
-def _ask_to_move(user_name: str, rf_off: bool) -> None:
-    source = "RF is off." if rf_off else "RF is still ON: trtc-hw cannot switch this source off."
-    print(f"{source} Move the probe to {user_name}, then press Enter.", file=sys.stderr, flush=True)
-    if not sys.stdin.readline():
-        raise DeviceError(
-            f"nobody confirmed that the probe is at {user_name}, since standard input is closed; "
-            "for an unattended run, give a callback as probe.move"
+def positioner_of(bench: Bench, hooks: Hooks, analyser: Analyser | None = None) -> Turn:
+    """The function that turns the panel. The source of `analyser` is off while a person does."""
+    reference = bench.settings.positioner.move
+    if hooks.turn is not None:
+        return partial(call, "positioner", hooks.turn)
+    if reference is None:
+        raise InputError(
+            f"{bench.path}: angles need a positioner; add [positioner] with "
+            'move = "lab.py:turn", or with move = "prompt" to turn the panel by hand'
         )
+    if reference.startswith(turntable.SCHEME):
+        return turntable.turntable_at(reference)
+    if reference.lower() != "prompt":
+        return partial(call, "positioner", load_callback(reference, bench))
+
+    def by_hand(azimuth_deg: float, elevation_deg: float) -> None:
+        where = f"azimuth {azimuth_deg:g} and elevation {elevation_deg:g} degrees"
+        request, done = f"Turn the positioner to {where}", f"the positioner is at {where}"
+        _ask(bench, hooks, analyser, request, done, "positioner.move")
+
+    return by_hand
+
+
+def _ask(
+    bench: Bench, hooks: Hooks, analyser: Analyser | None, request: str, done: str, key: str
+) -> None:
+    """Wait, with RF off, until a person has moved something. `key` could name a callback for it."""
+    with source_off(analyser, bench.sweep) as off:
+        hooks.progress("prompt", 0, 0)
+        source = "RF is off." if off else "RF is still ON: trtc-hw cannot switch this source off."
+        print(f"{source} {request}, then press Enter.", file=sys.stderr, flush=True)
+        if not sys.stdin.readline():
+            raise DeviceError(
+                f"nobody confirmed that {done}, since standard input is closed; "
+                f"for an unattended run, give a callback as {key}"
+            )
 
 
 def _add_note(error: BaseException, note: str) -> None:

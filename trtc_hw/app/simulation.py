@@ -86,6 +86,8 @@ def simulated_bench_text(
         seed=scene.seed,
         simulated=True,
     )
+    if served.turntable:
+        text += f'\n[positioner]\nmove = "{served.turntable}"  # the simulated turntable\n'
     if served.radio is None:
         return text
     addresses = json.dumps(served.radio_addresses)

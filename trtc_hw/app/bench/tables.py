@@ -105,6 +105,10 @@ class ProbeSettings(Section):
     move: str | None = None  # "prompt", or a callback as "file.py:function"
 
 
+class PositionerSettings(Section):
+    move: str | None = None  # as for the probe, or the simulated turntable's "socket://host:port"
+
+
 class CalibrationSettings(Section):
     model: Annotated[Literal["additive", "coupled"], AnyCase] = "additive"
 
@@ -118,6 +122,7 @@ class BenchSettings(Section):
     vna: VnaSettings
     generator: GeneratorSettings | None = None
     probe: ProbeSettings = ProbeSettings()
+    positioner: PositionerSettings = PositionerSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     capture: CaptureSettings | None = None
     link: Link = Link()

@@ -26,6 +26,7 @@ _FREE_ON_RESUME = {
         "trigger_period_s",
     },
     "generator": {"resource", "dialect"},
+    "positioner": True,
     "capture": True,
     "link": True,
     "solver": True,

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from io import DEFAULT_BUFFER_SIZE, FileIO
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +24,8 @@ def open_journal(path: Path, *, simulated: bool) -> Iterator[Record]:
     with writing_to(path):
         file = path.open("a+b", buffering=0)
     with file:
-        file.seek(0)
         # A last line with no end was in flight when a process died; the next must not join it.
-        kept = file.readall().rfind(b"\n") + 1
+        kept = _length_of_whole_lines(file)
         file.truncate(kept)
         with _synced_each_second(file.fileno(), path) as written:
 
@@ -39,6 +39,16 @@ def open_journal(path: Path, *, simulated: bool) -> Iterator[Record]:
             if not kept:
                 append({"format": FORMAT, "format_version": FORMAT_VERSION, "simulated": simulated})
             yield lambda reading: append(_entry(reading))
+
+
+def _length_of_whole_lines(file: FileIO) -> int:
+    end = file.seek(0, os.SEEK_END)
+    while end:
+        start = file.seek(max(end - DEFAULT_BUFFER_SIZE, 0))
+        if length := file.read(end - start).rfind(b"\n") + 1:
+            return start + length
+        end = start
+    return 0
 
 
 @contextmanager
@@ -78,22 +88,26 @@ def _synced_each_second(descriptor: int, path: Path) -> Iterator[Callable[[], No
 
 def read_journal(path: Path) -> list[Reading]:
     """Every whole reading in the journal, in the order taken."""
+    return list(journal_readings(path))
+
+
+def journal_readings(path: Path) -> Iterator[Reading]:
+    """The same, one at a time, for a journal that is too long to hold."""
     try:
-        lines = path.read_bytes().split(b"\n")[:-1]
+        file = path.open("rb")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    readings = []
-    for number, line in enumerate(lines, 1):
-        try:
-            entry = json.loads(line)
-            header = (entry["format"], entry["format_version"]) if number == 1 else None
-            if header is None:
-                readings.append(_reading(entry))
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path}, line {number}: not a journal entry") from error
-        if header not in (None, (FORMAT, FORMAT_VERSION)):
-            raise InputError(f"{path} is not a journal of format version {FORMAT_VERSION}")
-    return readings
+    with file:
+        for number, line in enumerate((line for line in file if line.endswith(b"\n")), 1):
+            try:
+                entry = json.loads(line)
+                header = (entry["format"], entry["format_version"]) if number == 1 else None
+                if header is None:
+                    yield _reading(entry)
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(f"{path}, line {number}: not a journal entry") from error
+            if header not in (None, (FORMAT, FORMAT_VERSION)):
+                raise InputError(f"{path} is not a journal of format version {FORMAT_VERSION}")
 
 
 def _entry(reading: Reading) -> dict[str, object]:

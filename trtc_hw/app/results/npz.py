@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, replace
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 from pydantic import BaseModel
@@ -29,13 +29,20 @@ RESULT_FILE = "result.npz"
 FORMAT = "trtc-result"
 FORMAT_VERSION = 1
 
+Stored = TypeVar("Stored")
+
 
 def save_result(path: str | Path, result: Result) -> None:
     """Write `result` to an npz file, atomically, replacing what is there."""
-    arrays: dict[str, Any] = dict(_flatten("", result))
+    save_fields(path, result, FORMAT, FORMAT_VERSION)
+
+
+def save_fields(path: str | Path, value: object, format_name: str, version: int) -> None:
+    """Write any dataclass in this way."""
+    arrays: dict[str, Any] = dict(_flatten("", value))
     buffer = io.BytesIO()
     np.savez_compressed(
-        buffer, allow_pickle=False, format=FORMAT, format_version=FORMAT_VERSION, **arrays
+        buffer, allow_pickle=False, format=format_name, format_version=version, **arrays
     )
     write_atomically(Path(path), buffer.getvalue())
 
@@ -61,17 +68,22 @@ def load_result(path: str | Path) -> Result:
         if not (path / RESULT_FILE).exists():
             raise InputError(f"{path} holds no {RESULT_FILE}: no step has finished there")
         path /= RESULT_FILE
+    return _with_carried_rates(load_fields(path, Result, FORMAT, FORMAT_VERSION))
+
+
+def load_fields(path: Path, kind: type[Stored], format_name: str, version: int) -> Stored:
+    """Read a dataclass that `save_fields` wrote."""
     arrays = read_npz(path)
-    if str(arrays.get("format")) != FORMAT:
-        raise InputError(f"{path} is not a trtc-hw result")
-    check_format_version(path, str(arrays.get("format_version")), str(FORMAT_VERSION))
+    if str(arrays.get("format")) != format_name:
+        raise InputError(f"{path} is not a trtc-hw {kind.__name__.lower()}")
+    check_format_version(path, str(arrays.get("format_version")), str(version))
     try:
-        result: Result = _build("", Result, arrays)
+        stored: Stored = _build("", kind, arrays)
     except KeyError as error:
         raise InputError(f"{path} is damaged: it lacks {error}") from error
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}") from error
-    return _with_carried_rates(result)
+    return stored
 
 
 def _with_carried_rates(result: Result) -> Result:

@@ -32,10 +32,12 @@ REPORT_FILE = "report.html"
 WEIGHTS_FILE = "weights.csv"
 CODES_FILE = "codes.csv"
 SWEEPS_FOLDER = "sweeps"
+SCAN_FILE = "scan.npz"
+SCAN_LOG_FILE = "scan.csv"
 _LOCK_FILE = ".lock"
 _OURS = (
     *(RECORD_FILE, RESULT_FILE, BENCH_FILE, JOURNAL_FILE, TRACE_FILE),
-    *(REPORT_FILE, WEIGHTS_FILE, CODES_FILE, SWEEPS_FOLDER),
+    *(REPORT_FILE, WEIGHTS_FILE, CODES_FILE, SWEEPS_FOLDER, SCAN_FILE, SCAN_LOG_FILE),
 )
 _LIBRARIES = ("numpy", "scipy", "numba", "cvxpy", "pyserial", "pyvisa", "pyvisa-py", "scikit-rf")
 
