@@ -45,7 +45,7 @@ def test_every_key_has_a_test():
     tables = schema["$defs"] | {"top": schema}
     keys = {key for table in tables.values() for key in table["properties"]}
     holders = {"surface", "cell", "vna", "probe", "calibration", "capture", "link", "solver"}
-    holders |= {"codes", "users", "wiring", "line", "generator"}
+    holders |= {"codes", "users", "wiring", "line", "generator", "positioner"}
     for name, listed in ELSEWHERE.items():
         text = (ROOT / "tests" / "app" / name).read_text(encoding="utf-8")
         assert [key for key in listed.split() if key not in text] == []
