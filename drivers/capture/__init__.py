@@ -1,1 +1,1 @@
-"""Complex samples from a ZeroMQ stream, and their recordings as SigMF."""
+"""Complex samples from a ZeroMQ stream, and recordings of them. Read recordings.py first."""

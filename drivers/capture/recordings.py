@@ -1,24 +1,31 @@
-"""SigMF recordings: written capture by capture, and read in slices."""
+"""Recordings: written as SigMF capture by capture, and read in slices from any form."""
 
-import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from trtc_hw import __version__
-from trtc_hw.arrays import ComplexArray, positive_number, whole_number
-from trtc_hw.drivers.files.parsing.text import read_text
+from trtc_hw.arrays import ComplexArray, positive_number
+from trtc_hw.drivers.capture.plain_files import open_npy, open_raw, open_wav
+from trtc_hw.drivers.capture.sigmf_files import (
+    ARCHIVE_SUFFIXES,
+    DATA_SUFFIX,
+    EXTENSION,
+    META_SUFFIX,
+    beside,
+    open_archive,
+    open_pair,
+)
+from trtc_hw.drivers.capture.stored import SAMPLE_TYPES, Segment, Stored, part_type
+from trtc_hw.drivers.files.parsing.text import reading
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError, writing_to
 
-EXTENSION, EXTENSION_VERSION = "trtc", "1.0.0"
-META_SUFFIX, DATA_SUFFIX, ARCHIVE_SUFFIX = ".sigmf-meta", ".sigmf-data", ".sigmf"
+EXTENSION_VERSION = "1.0.0"
+_COLLECTION_SUFFIX = ".sigmf-collection"
+_SUFFIXES = (META_SUFFIX, DATA_SUFFIX, *ARCHIVE_SUFFIXES, _COLLECTION_SUFFIX, ".wav")
 
 
 class Recorder:
@@ -68,79 +75,107 @@ class Recorder:
 
 
 @dataclass(frozen=True)
-class Segment:
-    """One unbroken capture of a recording. A slice of it is read from the disk when asked for."""
-
-    file: Any
-    first: int
-    count: int
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, span: slice) -> ComplexArray:
-        start, stop, _ = span.indices(self.count)
-        return np.asarray(self.file.read_samples(self.first + start, stop - start))
-
-
-@dataclass(frozen=True)
 class Recording:
     sample_rate_hz: float
     segments: tuple[Segment, ...]
     fields: dict[str, Any]  # those named trtc:NAME, by NAME
 
 
-def read_recording(path: str | Path) -> Recording:
-    """Open a SigMF recording of one complex channel, by either of its files or as an archive."""
-    path = Path(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of a cut-off file, whose loss is reported by packet
-            return _recording(_opened(path))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except Exception as error:  # the library lets any error of a malformed file through
-        raise InputError(f"{path} is not a readable SigMF recording: {error}") from error
+def read_recording(
+    path: str | Path,
+    *,
+    sample_type: str | None = None,
+    sample_rate_hz: float | None = None,
+    without_fields: str | None = None,
+) -> Recording:
+    """Open a recording of one complex channel. A rate that is given replaces the file's own.
 
-
-def _opened(path: Path) -> Any:
-    """No checksum is tested: it would refuse a cut-off recording whole, and packets have CRCs."""
-    from sigmf.sigmffile import SigMFFile, fromarchive
-
-    if path.suffix.lower() == ARCHIVE_SUFFIX:
-        return fromarchive(str(path), skip_checksum=True)
-    stem = path.with_suffix("") if path.suffix.lower() in (META_SUFFIX, DATA_SUFFIX) else path
-    meta, data = (_beside(stem, suffix) for suffix in (META_SUFFIX, DATA_SUFFIX))
-    if not data.stat().st_size:
-        raise InputError(f"{data.name} is empty, so every packet is missing")
-    tables = json.loads(read_text(meta))
-    positive_number("core:sample_rate", tables["global"].get("core:sample_rate"))
-    return SigMFFile(tables, data_file=data, skip_checksum=True)
-
-
-def _beside(stem: Path, suffix: str) -> Path:
-    for path in (Path(f"{stem}{suffix}"), Path(f"{stem}{suffix.upper()}")):
-        if path.is_file():
-            return path
-    raise InputError(f"a SigMF recording is two files, but there is no {stem.name}{suffix}")
-
-
-def _recording(file: Any) -> Recording:
-    facts, total = file.get_global_info(), file.sample_count
-    if not file.is_complex_data or facts["core:num_channels"] != 1:
-        raise InputError(
-            f"it has {facts['core:num_channels']} channel(s) of {facts['core:datatype']}, "
-            "but the receiver needs one channel of complex samples"
-        )
-    offset = whole_number("core:offset", facts.get("core:offset", 0))
-    listed = {
-        whole_number("core:sample_start", capture.get("core:sample_start"), offset) - offset
-        for capture in file.get_captures()
-    }
-    limits = sorted({0, total} | {start for start in listed if start < total})
-    prefix = f"{EXTENSION}:"
+    One refusal asks for all that is missing. `without_fields` is what else to ask for, if the
+    recording does not hold the air format's settings.
+    """
+    with reading(path) as file:
+        stored = _opened(file, sample_type)
+        if sample_rate_hz is None and stored is not None:
+            sample_rate_hz = stored.sample_rate_hz
+        needs = []
+        if stored is None:
+            needs.append(f"the type of its samples with --sample-type, such as {SAMPLE_TYPES}")
+        if sample_rate_hz is None:
+            needs.append("its rate with --sample-rate-hz, as it has no core:sample_rate")
+        if without_fields and (stored is None or "air" not in stored.fields):
+            needs.append(without_fields)
+        if needs or stored is None:
+            raise InputError("give " + "; and ".join(needs))
+        if not stored.segments:
+            raise InputError("it is empty of samples, so every packet is missing")
     return Recording(
-        positive_number("core:sample_rate", facts.get("core:sample_rate")),
-        tuple(Segment(file, start, stop - start) for start, stop in pairwise(limits)),
-        {key.removeprefix(prefix): facts[key] for key in facts if key.startswith(prefix)},
+        positive_number("sample_rate_hz", sample_rate_hz), stored.segments, stored.fields
     )
+
+
+def is_recording(path: Path) -> bool:
+    """Whether its name shows it to be one. A .npy file may be one too."""
+    by_name = path.name.lower().endswith(_SUFFIXES) or _is_archive(path.parent)
+    return by_name or (path.suffix[1:2].lower() in "cfs" and part_type(path.suffix[1:]) is not None)
+
+
+def describe_recording(path: Path) -> dict[str, Any]:
+    """What `trtc inspect` shows. The rate is None if the file does not give it."""
+    with reading(path):
+        if (stored := _opened(path, None)) is None:
+            raise InputError("its name does not give the type of its samples, as NAME.cu8 does")
+    return {
+        "kind": "recording",
+        "form": stored.form,
+        "sample_rate_hz": stored.sample_rate_hz,
+        "captures": len(stored.segments),
+        "samples": sum(map(len, stored.segments)),
+        "has_air_settings": "air" in stored.fields,
+    }
+
+
+def _opened(path: Path, sample_type: str | None) -> Stored | None:
+    """None for raw samples of an unknown type."""
+    suffix = path.suffix.lower()
+    form = {".wav": "WAV", ".npy": "NumPy"}.get(suffix, "SigMF")
+    try:
+        stored = _self_described(path, has_type=sample_type is not None)
+    except InputError:
+        raise
+    except Exception as error:  # tarfile, zipfile, lzma and numpy raise a dozen types between them
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"it is not a readable {form} recording: {cause}") from error
+    if stored is not None:
+        if sample_type is not None:
+            raise InputError("it gives the type of its own samples, so leave out --sample-type")
+        return stored
+    part = part_type(sample_type or suffix[1:])
+    if part is None and sample_type is not None:
+        raise InputError(
+            f"the sample type {sample_type!r} is unknown: use {SAMPLE_TYPES}, or any other "
+            "complex type of SigMF's"
+        )
+    return None if part is None else open_raw(path, part)
+
+
+def _self_described(path: Path, has_type: bool) -> Stored | None:
+    """None for a file of raw samples."""
+    suffix = path.suffix.lower()
+    if _is_archive(path.parent):
+        return open_archive(path.parent, path.name)
+    if suffix == META_SUFFIX or (suffix == DATA_SUFFIX and not has_type):
+        return open_pair(path.with_suffix(""), path)
+    if not path.is_file():
+        if beside(path, META_SUFFIX) or beside(path, DATA_SUFFIX):
+            return open_pair(path, path)
+        raise InputError("this is not a file" if path.exists() else "there is no such file")
+    if suffix == _COLLECTION_SUFFIX:
+        raise InputError(f"it lists several recordings: give the {META_SUFFIX} file of one")
+    if _is_archive(path):
+        return open_archive(path)
+    reader = {".wav": open_wav, ".npy": open_npy}.get(suffix)
+    return None if reader is None else reader(path)
+
+
+def _is_archive(path: Path) -> bool:
+    return path.name.lower().endswith(ARCHIVE_SUFFIXES) and path.is_file()

@@ -1,4 +1,4 @@
-"""The commands that send files over the air, and receive them."""
+"""The command that sends files over the air, and how a transfer is printed."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +12,7 @@ from trtc_hw.app.cli import output
 from trtc_hw.app.cli.output import AsJson, BenchPath, OutFolder, ResultPath, WithTrace
 from trtc_hw.app.results.npz import load_result
 from trtc_hw.app.results.run_folder import REPORT_FILE, fresh_folder
-from trtc_hw.app.transfer import receiving, sending
+from trtc_hw.app.transfer import sending
 from trtc_hw.app.transfer.outcome import Transfer, summarise_transfer
 from trtc_hw.app.transfer.settings import SETTINGS_FILE
 from trtc_hw.kernel_cache import announce_compiling
@@ -70,31 +70,7 @@ def send(
             trace=trace,
             hooks=Hooks(progress=progress),
         )
-    _finish(as_json, transfer, folder, settings=folder / SETTINGS_FILE)
-
-
-def receive(
-    recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A SigMF recording of complex samples.")
-    ],
-    out: OutFolder = None,
-    settings: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The sender's air.json, if the recording lacks it."),
-    ] = None,
-    group: Annotated[
-        int | None, typer.Option(help="The group to decode, if air.json has several.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Decode a file from a recording alone."""
-    folder = out or fresh_folder("receive")
-    announce_compiling()
-    with output.progress_bars() as progress:
-        transfer = receiving.receive(
-            recording, folder, settings=settings, group=group, hooks=Hooks(progress=progress)
-        )
-    _finish(as_json, transfer, folder)
+    finish_transfer(as_json, transfer, folder, settings=folder / SETTINGS_FILE)
 
 
 def print_transfer(transfer: Transfer) -> None:
@@ -120,7 +96,7 @@ def print_transfer(transfer: Transfer) -> None:
             output.out.print(f"{user.name} received: {user.file}")
 
 
-def _finish(as_json: bool, transfer: Transfer, folder: Path, **paths: Path) -> None:
+def finish_transfer(as_json: bool, transfer: Transfer, folder: Path, **paths: Path) -> None:
     summary, paths = summarise_transfer(transfer), paths | {"report": folder / REPORT_FILE}
     status = 0 if transfer.complete else output.DEVICE_FAULT
     facts = {**summary, "status": status, "folder": folder, **paths}

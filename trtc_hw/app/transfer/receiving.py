@@ -1,6 +1,9 @@
 """`receive`: a file from a recording alone."""
 
+from itertools import accumulate
 from pathlib import Path
+
+import numpy as np
 
 from trtc_hw.air import AirFormat, Reception
 from trtc_hw.air.receiver import check_sample_rate
@@ -9,11 +12,36 @@ from trtc_hw.app.results.run_folder import REPORT_FILE, check_unused, open_run_f
 from trtc_hw.app.transfer.outcome import Delivery, Transfer, summarise_transfer
 from trtc_hw.app.transfer.report import write_transfer_report
 from trtc_hw.app.transfer.settings import SETTINGS_FILE, formats_in, read_formats
+from trtc_hw.arrays import ComplexArray
 from trtc_hw.drivers.capture.recordings import Recording, read_recording
+from trtc_hw.drivers.capture.stored import Segment
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 
 RECEIVED_FILE = "received.bin"
+_ASK_FOR_SETTINGS = (
+    f"the sender's {SETTINGS_FILE} with --settings, and --group if that has several, as the "
+    "recording does not hold the air format's settings"
+)
+
+
+class _Finite:
+    """A segment in which NaN and infinity are silence, so that they cost only their own packets."""
+
+    def __init__(self, segment: Segment, first: int) -> None:
+        self._segment, self._first = segment, first
+        self.first_bad: int | None = None  # counted from the start of the recording
+
+    def __len__(self) -> int:
+        return len(self._segment)
+
+    def __getitem__(self, span: slice) -> ComplexArray:
+        samples = self._segment[span]
+        if not (finite := np.isfinite(samples)).all():
+            if self.first_bad is None:
+                self.first_bad = self._first + (span.start or 0) + int(finite.argmin())
+            samples[~finite] = 0
+        return samples
 
 
 def receive(
@@ -22,22 +50,32 @@ def receive(
     *,
     settings: str | Path | None = None,
     group: int | None = None,
+    sample_type: str | None = None,
+    sample_rate_hz: float | None = None,
     report: bool = True,
     hooks: Hooks = NO_HOOKS,
 ) -> Transfer:
-    """Decode a SigMF `recording`, and write `out`/received.bin if the file in it is whole.
+    """Decode a `recording`, and write `out`/received.bin if the file in it is whole.
 
     A recording that `send` made holds its own settings. Any other needs the sender's air.json as
-    `settings`, and a `group` if there are several.
+    `settings`, and a `group` if there are several. Raw samples need their `sample_rate_hz`, and
+    their `sample_type` unless the file's suffix is that.
     """
-    opened = read_recording(recording)
+    opened = read_recording(
+        recording,
+        sample_type=sample_type,
+        sample_rate_hz=sample_rate_hz,
+        without_fields=_ASK_FOR_SETTINGS if settings is None else None,
+    )
     air, rate_hz = _format(opened, Path(recording), settings, group), opened.sample_rate_hz
     check_sample_rate(air, rate_hz)
-    total_ms = max(1, round(1000 * sum(map(len, opened.segments)) / rate_hz))
+    *firsts, total = accumulate(map(len, opened.segments), initial=0)
+    segments = [_Finite(*pair) for pair in zip(opened.segments, firsts, strict=True)]
+    total_ms = max(1, round(1000 * total / rate_hz))
     with open_run_folder(out, "receive") as folder:
         reception, path = Reception(air), folder.path / RECEIVED_FILE
         check_unused(path)
-        for segment in opened.segments:
+        for segment in segments:
             reception.listen(
                 segment,
                 rate_hz,
@@ -53,7 +91,13 @@ def receive(
             problem=reception.problem,
         )
         simulated = opened.fields.get("simulated") is True
-        transfer = Transfer(formats=(air,), users=(user,), simulated=simulated)
+        notes = [
+            f"{recording} holds NaN or infinity, first at sample {segment.first_bad:,}. Such "
+            "samples were taken as lost. If there are many, the type of the samples is wrong."
+            for segment in segments
+            if segment.first_bad is not None
+        ][:1]
+        transfer = Transfer(formats=(air,), users=(user,), simulated=simulated, notes=tuple(notes))
         folder.note(
             simulated=simulated, recording=str(recording), summary=summarise_transfer(transfer)
         )
@@ -67,13 +111,8 @@ def _format(
 ) -> AirFormat:
     if settings is not None:
         formats = read_formats(Path(settings))
-    elif "air" in recording.fields:
-        formats = formats_in(recording.fields["air"], path)
     else:
-        raise InputError(
-            f"{path} does not hold the air format's settings: give the sender's {SETTINGS_FILE} "
-            "with --settings"
-        )
+        formats = formats_in(recording.fields["air"], path)
     chosen = [air for air in formats if group in (None, air.group)]
     if len(chosen) != 1:
         raise InputError(
