@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.errors import InputError
@@ -20,7 +21,7 @@ PACKED_24_BITS = np.dtype("V3")  # as only WAV files have them
 _OTHER_NAMES = {"cs8": "ci8", "sc8": "ci8", "cs16": "ci16", "sc16": "ci16", "cs32": "ci32"}
 _OTHER_NAMES |= {"fc32": "cf32", "cfile": "cf32", "fc64": "cf64"}
 
-Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+Opener = Callable[[], AbstractContextManager[Any]]  # of a binary file
 
 
 class Run(NamedTuple):
@@ -84,7 +85,7 @@ def _complex(content: bytearray, part: np.dtype[Any]) -> ComplexArray:
         padded = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
         return _complex(bytearray(padded.tobytes()), np.dtype("<i4"))
     double = part.itemsize > 4
-    values = np.frombuffer(content, part).astype(np.float64 if double else np.float32, copy=False)
+    values: NDArray[Any] = np.frombuffer(content, part).astype("f8" if double else "f4", copy=False)
     if part.kind != "f":
         values *= 2.0 ** (1 - 8 * part.itemsize)
         values -= part.kind == "u"
