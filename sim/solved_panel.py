@@ -8,6 +8,10 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, complex_array, float_array
 from trtc_hw.errors import InputError
+from trtc_hw.limits import MAX_USERS, check_limit
+
+# Each pattern solves a system of this many equations, which at the limit takes seconds and 1 GB.
+MAX_PORTS = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +34,10 @@ class SolvedPanel:
         """The panel in `arrays`, such as an open npz file, which are named as the fields are."""
         if missing := [field.name for field in fields(cls) if field.name not in arrays]:
             raise InputError(f"a solved panel needs the array(s) {', '.join(missing)}")
+        # A small file can unpack to huge arrays of bytes, which are 16 times larger once complex.
+        for field in fields(cls):
+            size = getattr(arrays[field.name], "size", 0)
+            check_limit(f"values in {field.name}", size, MAX_PORTS**2)
         cells = complex_array("cells", arrays["cells"], ndim=4)
         direct = complex_array("direct", arrays["direct"], ndim=1)
         if cells.size == 0 or direct.size == 0:
@@ -45,6 +53,7 @@ class SolvedPanel:
         )
         count, each, users = len(cells), cells.shape[2], len(direct)
         ports = count * each
+        check_limit("users", users, MAX_USERS)
         shapes = {
             "cells": (count, 2, each, each),
             "coupling": (ports, ports),

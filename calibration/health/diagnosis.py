@@ -124,7 +124,7 @@ def _low_signal(
             advice += f" If it is coupling, {_USE_COUPLED}."
         yield (
             f"The model fits the readings of {name(unexplained)} poorly: the signal is only "
-            f"{least_db:.0f} dB above what it misses. That may be noise, drift, coupling or too "
+            f"{least_db:z.0f} dB above what it misses. That may be noise, drift, coupling or too "
             "short a settling time; read at least 8 of the patterns twice, far apart in time, to "
             f"tell which.{advice}"
         )
@@ -140,7 +140,7 @@ def _low_signal(
         least_db = float(snr_db[low].min())
         yield (
             f"There is too little signal for {name(low)}: the SNR is as low as "
-            f"{least_db:.0f} dB, and a good calibration needs {LOW_SNR_DB:.0f} dB. Use "
+            f"{least_db:z.0f} dB, and a good calibration needs {LOW_SNR_DB:.0f} dB. Use "
             f"{advised_averages(least_db, averages):,} averages instead of {averages:,}, or gain "
             f"{_ADVISED_SNR_DB - least_db:.0f} dB from more power or a narrower IF bandwidth."
         )
@@ -247,13 +247,7 @@ def _misfit(
     poor = has_enough_snr & (calibration.misfit_std**2 > least * signal)
     if poor.any():
         misfit_db = power_db(calibration.misfit_std**2) - power_db(signal)
-        cause = (
-            "No pattern was read again after a long time, so this may be drift or coupling "
-            "between cells. Add such repeats to tell which."
-            if np.isnan(calibration.drift_db).all()
-            else "Repeated patterns agree better, so coupling between cells or a receiver in "
-            "compression is likelier than drift. Lower the power to rule out compression."
-        )
+        cause = _misfit_causes(calibration)
         advice = (
             f"For coupling, {_USE_COUPLED}: refinement corrects only the table that it measures."
             if _could_model_coupling(calibration)
@@ -265,11 +259,43 @@ def _misfit(
         )
 
 
+def _misfit_causes(calibration: Calibration) -> str:
+    """The causes that fit, which the readings cannot tell apart, and how to test them."""
+    causes, tests = ["coupling between cells"], []
+    if calibration.coupling is not None:
+        causes = ["a wrong wiring order", "coupling of a kind that the model lacks"]
+        tests.append(
+            "The coupled model must know which cells are neighbours, so check surface.rows, "
+            "surface.columns and surface.wiring before you trust its figures."
+        )
+    elif calibration.responses.shape[2] > 2:
+        causes.append("bias lines that are wired to the wrong cells")
+        tests.append("Check surface.wiring.")
+    if np.isnan(calibration.drift_db).all():
+        causes.append("drift")
+        tests.append("No pattern was read again after a long time: add such repeats to show drift.")
+    else:
+        tests.append("Repeated patterns agree better, so drift is unlikely.")
+    return (
+        f"The cause may be {', '.join(causes)}, or a receiver in compression. {' '.join(tests)} "
+        "Lower the power to rule out compression."
+    )
+
+
 def _could_model_coupling(calibration: Calibration) -> bool:
     """Whether the coupled model covers this bench, and has not been tried."""
     _, tile_count, state_count = calibration.responses.shape
     is_covered = state_count == 2 and len(calibration.tiles) == tile_count <= MAX_COUPLED_CELLS
     return is_covered and calibration.phase == "measured" and calibration.coupling is None
+
+
+def notable_drift(error: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The least drift worth a finding, in degrees and dB, for readings of this relative error.
+
+    Noise alone can pass for a drift of a few times that error, and for any drift in weak readings.
+    """
+    doubt = np.where(error < 10 ** (-_ENOUGH_SNR_DB / 20), 5 * error, np.inf)
+    return np.maximum(DRIFT_DEG, np.degrees(doubt)), np.maximum(DRIFT_DB, 20 / np.log(10) * doubt)
 
 
 def _drift(
@@ -279,12 +305,11 @@ def _drift(
     share: FloatArray,
     has_enough_snr: BoolArray,
 ) -> Iterator[str]:
-    # Noise alone can pass for a drift of a few times its ratio to the reading.
     level = np.sqrt(signal + np.abs(calibration.leakage) ** 2) + 1e-300
-    doubt = 5 * (calibration.noise_std / level + share)
+    least_deg, least_db = notable_drift(calibration.noise_std / level + share)
     for what, span, unit, least in (
-        ("phase", calibration.drift_deg, "degrees", np.maximum(DRIFT_DEG, np.degrees(doubt))),
-        ("gain", calibration.drift_db, "dB", np.maximum(DRIFT_DB, 20 / np.log(10) * doubt)),
+        ("phase", calibration.drift_deg, "degrees", least_deg),
+        ("gain", calibration.drift_db, "dB", least_db),
     ):
         if (drifts := has_enough_snr & (span > least)).any():
             yield (

@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -16,12 +17,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.app.benches import MovedProbe, at_reading, edit, interrupt, lab, trtc, trtc_json
+from tests.app.benches import (
+    MovedProbe,
+    at_reading,
+    calibration_error_db,
+    edit,
+    interrupt,
+    lab,
+    trtc,
+    trtc_json,
+)
 from tests.app.disturbed import Disturbed, wild_at
 from tests.app.test_resume import start_calibrating, stop_at
 from trtc_hw import InputError, app
 from trtc_hw.app.results import journal
 from trtc_hw.app.signals import signals_as_ctrl_c
+from trtc_hw.app.steps import measure
 from trtc_hw.calibration.acquire.instruments import Reading
 from trtc_hw.drivers.files.writing import write_atomically
 
@@ -29,7 +40,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals"
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGQUIT"])
 def test_a_burst_of_signals_leaves_the_bench_safe(tmp_path, name):
     with lab(tmp_path, rows=8, columns=8) as bench:
         edit(bench.path, surface={"settle_s": 0.02, "safe_state": 1})
@@ -56,7 +67,7 @@ def test_a_scripts_own_handler_stays_and_is_called_after_the_clean_up(tmp_path):
     bench.rf_off, before = rf_off, signal.signal(signal.SIGTERM, handler)
     try:
         with signals_as_ctrl_c():
-            app.calibrate(bench.path, tmp_path / "cal", hooks=bench.hooks())
+            app.check_bench(bench.path, hooks=bench.hooks())
         assert signal.getsignal(signal.SIGTERM) is handler
     finally:
         signal.signal(signal.SIGTERM, before)
@@ -81,6 +92,70 @@ def test_rf_is_off_while_a_person_moves_the_probe(tmp_path, monkeypatch):
     assert rf_at_prompt == [False, False]
     truth = world.true_responses()
     assert result.calibration.responses == pytest.approx(truth, abs=0.1 * abs(truth).max())
+
+
+def test_a_vna_with_no_rf_switch_is_still_read_after_a_prompt(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stdin", io.StringIO("\n"))
+    with lab(tmp_path, groups=(0,), vna="litevna") as bench:
+        edit(bench.path, probe={"move": "prompt"}, users=[{"name": "a\x1b[2J"}])
+        result = app.calibrate(bench.path, tmp_path / "cal")
+    assert calibration_error_db(result.calibration, bench.world) < -20
+    prompt = capsys.readouterr().err
+    assert "RF is still ON" in prompt and "a\\x1b[2J" in prompt
+
+
+def test_rf_is_off_while_the_computer_fits_solves_and_maps(tmp_path):
+    rf_on = {}
+    with lab(tmp_path, groups=(0,), rows=2, columns=2) as bench:
+        edit(bench.path, calibration={"model": "coupled"}, codes={"slots": 4})
+        hooks = app.Hooks(progress=lambda stage, *_: rf_on.update({stage: bench.rf_on}))
+        result = app.run(bench.path, tmp_path / "run", report=False, hooks=hooks)
+    stages = "calibrate", "fit", "solve", "map", "measure"
+    assert [rf_on[stage] for stage in stages] == [True, False, False, False, True]
+    assert result.measured_rate == pytest.approx(result.predicted_rate, rel=0.05)
+
+
+def test_rf_is_off_while_a_table_is_corrected_and_on_for_each_reading(tmp_path, monkeypatch):
+    bench, rf, at_readings, at_corrections = Disturbed(tmp_path, coupling_db=-12), [], [], []
+    bench.configure = lambda settings: rf.append("on") or Disturbed.configure(bench, settings)
+    bench.rf_off = lambda: rf.append("off") or True
+    bench.disturb = lambda _, values: at_readings.append(rf[-1]) or values
+    correct = measure.corrected_codes
+    monkeypatch.setattr(
+        measure, "corrected_codes", lambda *given: at_corrections.append(rf[-1]) or correct(*given)
+    )
+    edit(bench.path, codes={"slots": 4})
+    assert len(bench.run().measurement.tried_measured) > 1
+    assert (set(at_readings), set(at_corrections), rf[-1]) == ({"on"}, {"off"}, "off")
+
+
+@pytest.mark.skipif(sys.platform != "win32", reason="needs a Windows console's handlers")
+def test_a_closed_console_waits_for_the_clean_up(tmp_path):
+    """As Windows does, a new thread runs the handlers, and the process then ends at once."""
+    script = """if True:
+        import ctypes, os, sys, threading
+        from trtc_hw import app
+        from trtc_hw.app.signals import signals_as_ctrl_c
+
+        def close_console():
+            ctypes.windll.kernelbase.CtrlRoutine(2)
+            os._exit(7)
+
+        def progress(stage, done, total):
+            if done == 5:
+                threading.Thread(target=close_console).start()
+
+        try:
+            with signals_as_ctrl_c():
+                app.calibrate(*sys.argv[1:], hooks=app.Hooks(progress=progress))
+        except KeyboardInterrupt:
+            pass
+    """
+    with lab(tmp_path, rows=8, columns=8) as bench:
+        edit(bench.path, surface={"settle_s": 0.05, "safe_state": 1})
+        subprocess.run([sys.executable, "-c", script, bench.path, tmp_path / "cal"], timeout=120)
+        assert not bench.rf_on and bench.world.states.all()
+    assert json.loads((tmp_path / "cal" / "run.json").read_text())["outcome"] == "interrupted"
 
 
 def test_a_source_that_stays_on_is_reported_after_success(tmp_path):

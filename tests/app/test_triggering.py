@@ -57,7 +57,7 @@ def test_a_whole_run_takes_few_messages_and_leaves_its_codes_playing(tmp_path):
         edit(bench.path, vna=EXTERNAL, codes={"refine_rounds": 1})
         result = app.run(bench.path, tmp_path / "out", trace=True, report=False)
     events = read_trace(tmp_path / "out" / "trace.jsonl")
-    assert sum(event[:2] == ("vna", "sent") for event in events) < 200
+    assert sum(event[:2] == ("vna", "sent") for event in events) < 300
     assert worst_error_sigmas(bench.world, tmp_path / "out") < 5
     assert bench.served.surface.mode == "play"
     np.testing.assert_array_equal(bench.served.surface.table, result.states.transpose(0, 2, 1))

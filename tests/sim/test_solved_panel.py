@@ -52,3 +52,10 @@ def test_a_bad_panel_is_refused(change, settings, reason):
     arrays = {k: v for k, v in (load_panel("dipoles_4") | change).items() if v is not None}
     with pytest.raises(InputError, match=reason):
         world_of(arrays, **settings)
+
+
+def test_a_huge_panel_is_refused_before_it_is_converted():
+    # This takes no memory, and would take 16 TB as complex numbers.
+    coupling = np.broadcast_to(np.int8(0), (10**6, 10**6))
+    with pytest.raises(InputError, match="values in coupling is above the limit of 16,777,216"):
+        SolvedPanel.from_arrays(dict(load_panel(SMALL[0]), coupling=coupling))

@@ -5,6 +5,7 @@ from trtc_hw.app.demonstration import demo
 from trtc_hw.app.doctor import check_bench
 from trtc_hw.app.hardware import open_bench
 from trtc_hw.app.loop import apply, calibrate, measure, run, steer
+from trtc_hw.app.making_safe import make_safe
 from trtc_hw.app.report import write_report
 from trtc_hw.app.results.export import export_codes
 from trtc_hw.app.results.npz import load_result, save_result
@@ -29,6 +30,7 @@ __all__ = [
     "fit",
     "from_problem",
     "load_result",
+    "make_safe",
     "map_codes",
     "measure",
     "modulator_of",

@@ -23,8 +23,10 @@ from trtc_hw.app.callbacks import (
     call,
     load_callback,
 )
+from trtc_hw.app.diodes import guarded
 from trtc_hw.app.generator import with_generator
 from trtc_hw.app.signals import uninterrupted
+from trtc_hw.app.terminal import printable
 from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
     Instruments,
@@ -108,13 +110,14 @@ def surface_of(
 ) -> Iterator[Surface]:
     """The open surface. It is left as it is after success, and in its safe state otherwise.
 
-    If `check` refuses the controller, the panel keeps the codes that it had.
+    If `check` refuses the controller, the panel keeps the codes that it had. The surface refuses
+    any table that breaks the diodes' limits.
     """
     surface = _open_surface(bench, hooks, trace)
     with nullcontext() if surface is bench.surface else closing(surface):
         check(surface.capabilities)
         try:
-            yield surface
+            yield surface if surface is bench.surface else guarded(surface, bench)
         except BaseException as error:
             with uninterrupted():
                 try:
@@ -258,7 +261,7 @@ def _ask(
     with source_off(analyser, bench.sweep) as off:
         hooks.progress("prompt", 0, 0)
         source = "RF is off." if off else "RF is still ON: trtc-hw cannot switch this source off."
-        print(f"{source} {request}, then press Enter.", file=sys.stderr, flush=True)
+        print(printable(f"{source} {request}, then press Enter."), file=sys.stderr, flush=True)
         if not sys.stdin.readline():
             raise DeviceError(
                 f"nobody confirmed that {done}, since standard input is closed; "

@@ -11,7 +11,15 @@ from pathlib import Path
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
 from trtc_hw.app.connecting import OpenBench, connect
-from trtc_hw.app.hardware import RF_LEFT_ON, check_devices, is_simulated, surface_of, tracing
+from trtc_hw.app.diodes import check_within_limits
+from trtc_hw.app.hardware import (
+    RF_LEFT_ON,
+    check_devices,
+    is_simulated,
+    source_off,
+    surface_of,
+    tracing,
+)
 from trtc_hw.app.report import write_report
 from trtc_hw.app.results.compatibility import (
     check_made_for,
@@ -85,10 +93,11 @@ def run(
         _check_resumable(folder, loaded)
         with connect(loaded, folder, hooks, trace, check) as opened:
             result = folder.save(_calibrated(opened, calibration))
-            hooks.progress("solve", 0, 0)
-            result = folder.save(solve_weights(result))
-            hooks.progress("map", 0, 0)
-            result = folder.save(map_codes(result))
+            with source_off(opened.analyser, loaded.sweep):
+                hooks.progress("solve", 0, 0)
+                result = folder.save(solve_weights(result))
+                hooks.progress("map", 0, 0)
+                result = folder.save(map_codes(result))
             hooks.progress("program", 0, 0)
             start_s = time.perf_counter()
             program(opened.surface, loaded, result)
@@ -137,6 +146,7 @@ def apply(
     loaded = load_bench(bench)
     check_group(result, group)
     check_made_for(result, loaded)
+    check_within_limits(loaded, result)
     check = partial(check_playable, loaded, result)
     with tracing(trace_file) as trace, surface_of(loaded, trace, hooks, check) as surface:
         program(surface, loaded, result, group)
@@ -160,6 +170,7 @@ def measure(
     """
     loaded = load_bench(bench)
     check_made_for(result, loaded)
+    check_within_limits(loaded, result)
     loaded = with_users_of(result, loaded)
     if not _can_measure(loaded, result):
         raise InputError("stepped measurement of time modulation needs phase, not power alone")

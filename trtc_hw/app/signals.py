@@ -1,17 +1,16 @@
 """Stopping on a signal without leaving the bench live."""
 
+import ctypes
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-# SIGHUP exists only on POSIX, and SIGBREAK only on Windows.
-_STOP_SIGNALS: list[int] = [
-    getattr(signal, name)
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-    if hasattr(signal, name)
-]
+# Those that come from outside and end a process. Windows has only the first three.
+_NAMES = "SIGBREAK", "SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU"
+_STOP_SIGNALS: list[int] = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_CTRL_CLOSE_EVENT = 2  # Windows' events below this are Ctrl-C and Ctrl-Break, which are signals.
 
 
 @contextmanager
@@ -23,7 +22,8 @@ def signals_as_ctrl_c() -> Iterator[None]:
             raise KeyboardInterrupt
 
     defaults = signal.SIG_DFL, signal.default_int_handler
-    with _handled((n for n in _STOP_SIGNALS if signal.getsignal(n) in defaults), interrupt):
+    numbers = (n for n in _STOP_SIGNALS if signal.getsignal(n) in defaults)
+    with _handled(numbers, interrupt), _closed_console_as_ctrl_c():
         yield
 
 
@@ -39,6 +39,32 @@ def uninterrupted() -> Iterator[None]:
     finally:
         for number in dict.fromkeys(held):
             signal.raise_signal(number)
+
+
+@contextmanager
+def _closed_console_as_ctrl_c() -> Iterator[None]:
+    """Windows ends a process as soon as its handler of a closed console returns, or after 5 s.
+
+    Python's own handler returns at once. This one, on Windows' thread, waits for the block to end.
+    """
+    if sys.platform == "win32":
+        finished = threading.Event()
+
+        def on_event(event: int) -> bool:
+            if event < _CTRL_CLOSE_EVENT:
+                return False
+            signal.raise_signal(signal.SIGINT)  # No other signal cuts `time.sleep` short.
+            return finished.wait()
+
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)(on_event)
+        try:
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+            yield
+        finally:
+            finished.set()  # First, since a handler cannot be removed while it runs.
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
+    else:
+        yield
 
 
 @contextmanager

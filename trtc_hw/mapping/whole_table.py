@@ -1,6 +1,7 @@
 """Time-modulation tables: one code for each element, for each combination of the symbols."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cache, partial
 
@@ -66,7 +67,8 @@ def map_weights(
 ) -> Codes:
     """A table with one frame for each combination of the groups' symbols.
 
-    weights: N x G, in root watts.
+    weights: N x G, in root watts. Over the power limit, "faithful" refuses them and the other
+        methods warn.
     cell: an ideal 1-bit cell unless given.
     slots: the time slots in one period.
     constellation: a key of `CONSTELLATIONS`, a list with one for each group, or "auto" for those
@@ -83,9 +85,13 @@ def map_weights(
     check_table_size(elements, groups, slots, constellation, capabilities)
     if method not in METHODS:
         raise InputError(f"unknown mapping method {method!r}: choose from {', '.join(METHODS)}")
-    if method == "faithful":
-        check_weights(problem, weights)
     task = make_task(problem, weights, cell, slots, responses, max_switchings, min_dwell_slots)
+    try:
+        check_weights(problem, weights)
+    except InputError as error:
+        if method == "faithful":
+            raise
+        warnings.warn(f"{error}. The codes will radiate less than that", stacklevel=2)
     if panel_model is not None:
         check_model(problem, panel_model, task.fields)
     with threadpool_limits(1):  # the matrices are small, and threads would only wait on each other

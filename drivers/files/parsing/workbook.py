@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from itertools import pairwise
 
 from trtc_hw.drivers.files.parsing.binary import unpacking
 from trtc_hw.drivers.files.parsing.table import MAX_LINES
@@ -15,8 +16,12 @@ from trtc_hw.limits import check_limit
 # XML takes far more time and memory than CSV, so workbooks have lower limits than text files.
 MAX_WORKBOOK_BYTES = 64 * 2**20
 MAX_WORKBOOK_CELLS = 8_000_000
+MAX_XML_TAGS = 12_000_000  # As many as the largest workbook has when it is full of short numbers.
+MAX_XML_TAGS_AT_ONCE = 500_000
 
 _XLS_STREAMS = tuple(name.encode("utf-16-le") for name in ("Workbook\0", "Book\0"))
+_XML_PARSED = re.compile(r"(sheet[^/]*|sharedStrings|styles|workbook)\.xml$", re.IGNORECASE)
+_XML_RECORD = re.compile(rb"<(?:\w+:)?(?:row|si)\b")  # a row, or a shared string
 _Sheet = tuple[str, Iterable[list[str]]]  # its name, and its rows
 
 
@@ -71,11 +76,25 @@ def _sheet_text(rows: Iterable[list[str]], size: _Size) -> str:
     return "".join(line + "\t" * (tabs - line.count("\t")) * bool(line) + "\n" for line in lines)
 
 
-def _xlsx_sheets(content: bytes) -> Iterator[_Sheet]:
+def _check_xlsx_size(content: bytes) -> None:
+    """Count the tags before they are parsed, since each then takes hundreds of bytes."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never unpacks more than the size that a member declares.
         unpacked = sum(member.file_size for member in archive.infolist())
-    check_limit("unpacked bytes", unpacked, MAX_WORKBOOK_BYTES)
+        check_limit("unpacked bytes", unpacked, MAX_WORKBOOK_BYTES)
+        names = filter(_XML_PARSED.search, archive.namelist())
+        parts = {name: archive.read(name) for name in names}
+    check_limit("XML tags", sum(part.count(b"<") for part in parts.values()), MAX_XML_TAGS)
+    for name, part in parts.items():
+        # openpyxl takes the records one by one, and holds anything else whole.
+        starts = [0, *(found.start() for found in _XML_RECORD.finditer(part)), len(part)]
+        check_limit(f"rows or strings in {name}", len(starts) - 2, MAX_LINES)
+        most = max(part.count(b"<", *span) for span in pairwise(starts))
+        check_limit(f"XML tags in one row or part of {name}", most, MAX_XML_TAGS_AT_ONCE)
+
+
+def _xlsx_sheets(content: bytes) -> Iterator[_Sheet]:
+    _check_xlsx_size(content)
     import openpyxl
 
     book = openpyxl.load_workbook(

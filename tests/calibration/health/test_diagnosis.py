@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from tests.calibration.planted import Planted, lagging, read_world, simulated
+from tests.solved_panels import load_panel, noisy_readings
 from trtc_hw import Cell, InputError
-from trtc_hw.calibration import diagnose, fit_complex, fit_power, plan_probes, tile_map
+from trtc_hw.calibration import diagnose, fit_complex, fit_coupled, fit_power, plan_probes, tile_map
+from trtc_hw.calibration.plan import plan_coupled
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene
 
@@ -175,3 +177,12 @@ def test_each_fault_of_the_simulator_is_named_alone(fault, words):
 def test_bad_options_are_refused(options):
     with pytest.raises(InputError):
         diagnosed(simulated(), **options)
+
+
+def test_wrong_wiring_is_among_the_causes_of_a_coupled_models_misfit():
+    panel, plan = load_panel("dipoles_4"), plan_coupled((4, 4))
+    order = np.random.default_rng(0).permutation(16)
+    for wiring, blamed in ((order, True), (np.arange(16), False)):
+        readings = noisy_readings(panel, plan.patterns[:, wiring])
+        found = diagnose(fit_coupled(plan.patterns, readings, (4, 4))).findings
+        assert any("may be a wrong wiring order" in finding for finding in found) == blamed

@@ -18,6 +18,7 @@ from trtc_hw.app.cli import (
     fit,
     offline,
     receive,
+    safe,
     simulate,
     study,
     transfer,
@@ -28,7 +29,7 @@ from trtc_hw.errors import DeviceError, TrtcError, full_message
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Without hardware": [demo.demo, simulate.sim, study.study],
-    "On a bench": [files.init, doctor.doctor, bench.run, bench.steer, firmware.firmware],
+    "On a bench": [files.init, doctor.doctor, bench.run, bench.steer, safe.safe, firmware.firmware],
     "Data over the air": [transfer.send, receive.receive],
     "Step by step": [
         *(bench.calibrate, offline.solve, offline.map_),

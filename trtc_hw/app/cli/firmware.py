@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from trtc_hw.app.cli import output
 from trtc_hw.boards import BOARDS
 from trtc_hw.errors import InputError
 
@@ -36,7 +37,7 @@ def firmware(
         if (out / _SKETCH).exists():
             raise InputError(f"{out / _SKETCH} already exists: choose another folder with --out")
         shutil.copytree(Path(build_pico.__file__).with_name(_SKETCH), out / _SKETCH)
-        print(f"Open {out / _SKETCH / _SKETCH}.ino in the Arduino IDE, and upload it.")
+        output.out.print(f"Open {out / _SKETCH / _SKETCH}.ino in the Arduino IDE, and upload it.")
         return
     options = [f"-DHALF_CLOCK_TICKS={half_clock_ticks}"] if half_clock_ticks else []
     try:
@@ -45,7 +46,7 @@ def firmware(
         raise InputError(str(error)) from error
     out.mkdir(parents=True, exist_ok=True)
     (out / "trtc_pico.uf2").write_bytes(image)
-    print(
+    output.out.print(
         f"Hold the Pico's BOOTSEL button while you plug it in, and copy {out / 'trtc_pico.uf2'} "
         "to the drive RPI-RP2."
     )

@@ -10,19 +10,28 @@ import typer
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 
 from trtc_hw.app.cli.progress import ProgressBars
 from trtc_hw.app.results.run_folder import TRACE_FILE, fresh_folder
 from trtc_hw.app.results.summary import KINDS, describe_codes
+from trtc_hw.app.terminal import printable
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import read_cell_table
 from trtc_hw.errors import InputError
 
 BAD_INPUT, DEVICE_FAULT, INTERRUPTED = 2, 3, 130
 
+
+class _Console(Console):
+    def render_str(self, text: str, **options: Any) -> Text:
+        """Every string that is printed, in a table too, passes through here."""
+        return super().render_str(printable(text), **options)
+
+
 # Markup and emoji codes are off, so that users' names and paths print as they are.
-out = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
-err = Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
+out = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+err = _Console(markup=False, emoji=False, highlight=False, soft_wrap=True, stderr=True)
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 OutFolder = Annotated[

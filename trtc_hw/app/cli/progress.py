@@ -5,6 +5,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from trtc_hw.app.terminal import printable
+
 PROMPT = "prompt"  # The stage that is reported just before the user is asked something.
 
 
@@ -45,7 +47,7 @@ class ProgressBars:
             return
         if stage not in self._tasks:
             self.finish_open_ended()
-            self._tasks[stage] = self._bars.add_task(stage, total=None, count="")
+            self._tasks[stage] = self._bars.add_task(printable(stage), total=None, count="")
             if not self._console.is_terminal:
                 self._console.print(f"{stage} ...")
         if self._live is None and self._console.is_terminal:

@@ -7,20 +7,28 @@ import numpy as np
 from trtc_hw.app.bench.panel import Panel
 from trtc_hw.app.results.result import Result, why_static
 from trtc_hw.app.results.table_plan import DEFAULT_SLOTS, limits_of
-from trtc_hw.arrays import IntArray
+from trtc_hw.arrays import BoolArray, FloatArray, IntArray
 from trtc_hw.calibration import tile_map
-from trtc_hw.rates import turn_rates
+from trtc_hw.calibration.health.diagnosis import name_users
+from trtc_hw.problem import Problem
+from trtc_hw.rates import Rates, turn_rates
+from trtc_hw.units import power_db
 
 SHORTFALL = 0.05  # Report a measured rate that differs from the predicted one by this share,
 NOISE_SHARE = 0.1  # and a VNA that makes up this share of a user's noise and distortion.
 # A group gets nothing if its rate is below this many bit/s/Hz, or this share of the best group's.
 LEAST_RATE, LEAST_SHARE = 0.01, 0.02
+# A user is weak if, served alone, it is this far below another and has under this share of that
+# one's rate. Either test by itself would flag ordinary fades, at high or at low SNR.
+WEAK_USER_DB, WEAK_USER_SHARE = 10.0, 0.5
+LEAST_SNR_ALONE = 1.0  # Below this, a user gets little under any objective.
 MOST_LISTED_TILES = 8
 
 
 def findings_of(result: Result) -> Iterator[str]:
     yield from _tiles(result)
     yield from _weights(result)
+    yield from _weak_users(result)
     yield from _unserved_groups(result)
     yield from _static_above_ideal(result)
     yield from _table(result)
@@ -77,31 +85,98 @@ def _weights(result: Result) -> Iterator[str]:
         )
 
 
+def _weak_users(result: Result) -> Iterator[str]:
+    """Users whose weak signal holds others down."""
+    beams, problem = result.beams, result.problem
+    if beams is None or problem is None:
+        return
+    snr, shared = _snr_alone(problem), _shares_one_rate(result)
+    peers = shared | (problem.groups[:, None] == problem.groups)
+    best = (snr * peers).max(axis=1)
+    far_below = snr < best * 10 ** (-WEAK_USER_DB / 10)
+    weak = far_below & (np.log1p(snr) < WEAK_USER_SHARE * np.log1p(best))
+    if not weak.any():
+        return
+    held = (
+        'The objective "max_min" holds every group down to the weakest user'
+        if shared
+        else "A group gets the rate of its weakest user"
+    )
+    yield (
+        f"{held}, and the signal of {_named(result, weak)} is weak: even alone, the SNR would be "
+        f"as low as {power_db(snr[weak].min()):z.0f} dB, against "
+        f"{power_db(best[weak].max()):z.0f} dB for another user. Check that antenna and its cable, "
+        "move it, or leave that user out."
+    )
+
+
+def _snr_alone(problem: Problem) -> FloatArray:
+    """Each user's SNR if the whole panel served it alone."""
+    return np.asarray((np.abs(problem.channels) @ np.sqrt(problem.power_w)) ** 2 / problem.noise_w)
+
+
+def _shares_one_rate(result: Result) -> bool:
+    """Whether the weakest user of all sets every group's rate."""
+    assert result.beams is not None
+    solved_together = not (result.beams.static or result.beams.given)
+    return solved_together and result.experiment.solver.objective == "max_min"
+
+
+def _named(result: Result, users: BoolArray) -> str:
+    return name_users(users, [user.name for user in result.experiment.users])
+
+
 def _unserved_groups(result: Result) -> Iterator[str]:
     if not result.rates:
         return
-    rates = list(result.rates.values())[-1]
-    by_group = rates.group if rates.carried_group is None else rates.carried_group
-    unserved = np.flatnonzero(by_group < max(LEAST_RATE, LEAST_SHARE * by_group.max()))
-    if unserved.size == 0:
+    by_group = _by_group(list(result.rates.values())[-1])
+    unserved = _gets_nothing(by_group)
+    if not unserved.any():
         return
-    listed = ", ".join(map(str, unserved))
-    who = f"Group {listed} gets" if unserved.size == 1 else f"Groups {listed} get"
-    assert result.beams is not None
-    if result.beams.given:
-        cause = "The weights that were given may leave them out."
-    elif (
-        unserved.size < by_group.size
-        and result.experiment.solver.objective == "sum"
-        and not result.beams.static
+    listed = ", ".join(map(str, np.flatnonzero(unserved)))
+    who = f"Group {listed} gets" if unserved.sum() == 1 else f"Groups {listed} get"
+    yield (
+        f"{who} nothing: at most {by_group[unserved].max():.3f} bit/s/Hz. "
+        f"{_why_unserved(result, unserved)}"
+    )
+
+
+def _by_group(rates: Rates) -> FloatArray:
+    return rates.group if rates.carried_group is None else rates.carried_group
+
+
+def _gets_nothing(by_group: FloatArray) -> BoolArray:
+    return np.asarray(by_group < max(LEAST_RATE, LEAST_SHARE * by_group.max()))
+
+
+def _why_unserved(result: Result, unserved: BoolArray) -> str:
+    beams, problem = result.beams, result.problem
+    assert beams is not None and problem is not None
+    concerned = unserved[problem.groups] | _shares_one_rate(result)
+    if (too_weak := concerned & (_snr_alone(problem) < LEAST_SNR_ALONE)).any():
+        return (
+            f"The signal of {_named(result, too_weak)} is too weak, even alone: check the "
+            "channels, the power and the noise."
+        )
+    if (
+        result.codes is not None
+        and not _gets_nothing(_by_group(result.codes.rates))[unserved].any()
     ):
-        cause = (
+        return (
+            "More was predicted, so the channel may have changed since calibration, or the "
+            "readings may be too noisy."
+        )
+    if beams.given:
+        return "The weights that were given may leave them out."
+    if not unserved.all() and problem.objective == "sum" and not beams.static:
+        return (
             'The objective "sum" drops a group when that raises the total. To serve every group, '
             'set solver.objective = "max_min", or pass --objective max_min to solve or map.'
         )
-    else:
-        cause = "Some user's signal is too weak: check the channels, the power and the noise."
-    yield f"{who} nothing: at most {by_group[unserved].max():.3f} bit/s/Hz. {cause}"
+    return (
+        "Each user could be served alone, so there may be too many users or too few slots, or the "
+        "users' channels may be too much alike."
+    )
 
 
 def _static_above_ideal(result: Result) -> Iterator[str]:

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
-from trtc_hw.arrays import FloatArray
+import numpy as np
+
 from trtc_hw.calibration.acquire.instruments import Reading
-from trtc_hw.calibration.health.diagnosis import DRIFT_DB, DRIFT_DEG
+from trtc_hw.calibration.acquire.stepped import SlotReadings
+from trtc_hw.calibration.health.diagnosis import notable_drift
 from trtc_hw.drivers.files.parsing.text import listed
 
 
@@ -23,12 +25,16 @@ def wild_notes(wild: Sequence[Reading]) -> tuple[str, ...]:
     )
 
 
-def drift_notes(drift_deg: FloatArray, drift_db: FloatArray) -> tuple[str, ...]:
-    """A finding if any user drifted notably in any pass over the table."""
-    if drift_deg.max() < DRIFT_DEG and drift_db.max() < DRIFT_DB:
+def drift_notes(passes: Sequence[SlotReadings]) -> tuple[str, ...]:
+    """A finding if any user drifted by more than noise explains, in any pass over the table."""
+    spans = np.array([(each.drift_deg, each.drift_db) for each in passes])  # passes x 2 x users
+    least = [notable_drift(each.noise_std / (each.level + 1e-300)) for each in passes]
+    notable = (spans > least).any(axis=1, keepdims=True)
+    if not notable.any():
         return ()
+    drift_deg, drift_db = (spans * notable).max(axis=(0, 2))
     return (
-        f"The bench drifted by up to {drift_deg.max():.0f} degrees and {drift_db.max():.1f} dB "
+        f"The bench drifted by up to {drift_deg:.0f} degrees and {drift_db:.1f} dB "
         "while the codes were measured. That drift was tracked for each user and taken out. Let "
         "the bench warm up, and fix the cables.",
     )

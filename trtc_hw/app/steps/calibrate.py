@@ -62,10 +62,14 @@ def plan_of(bench: Bench) -> ProbePlan:
 
 
 def calibrate_on(opened: OpenBench) -> Result:
-    """Read the plan, or what the journal of a stopped run lacks of it, and fit the readings."""
+    """Read the plan, or what the journal of a stopped run lacks of it, and fit the readings.
+
+    A fit can take minutes, so RF is turned off before it, and left off.
+    """
     start_s, bench = time.perf_counter(), opened.bench
     tiles = bench.settings.surface.tiles
     by_position = read_plan(opened.instruments, plan_of(bench), tiles, opened.journal)
+    opened.instruments.analyser.rf_off()
     if bench.settings.calibration.model == "coupled":
         opened.instruments.progress("fit", 0, 0)
     return _fitted(bench, opened.experiment, by_position).timed("calibrate", start_s)

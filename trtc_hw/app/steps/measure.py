@@ -2,17 +2,18 @@
 
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from trtc_hw.app.connecting import OpenBench
+from trtc_hw.app.diodes import under_stricter_limits
+from trtc_hw.app.hardware import source_off
 from trtc_hw.app.results.notes import drift_notes, wild_notes
 from trtc_hw.app.results.result import Measurement, Result, codes_of
 from trtc_hw.app.steps.map import corrected_codes
 from trtc_hw.app.steps.refine import Trial, best_trial, refine
 from trtc_hw.app.steps.solve import problem_of
-from trtc_hw.arrays import IntArray
+from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.calibration.acquire.stepped import SlotReadings, read_patterns
 from trtc_hw.mapping import Codes
 from trtc_hw.mapping.model.codes import slot_patterns
@@ -49,15 +50,18 @@ def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
         passes.append(trial.stepped)
         return trial
 
+    def correct(codes: Codes, offsets: ComplexArray) -> Codes:
+        with source_off(opened.analyser, opened.bench.sweep):
+            return corrected_codes(under_stricter_limits(result, opened.bench), codes, offsets)
+
     first = measure(codes_of(result))
     result, start_s = result.timed("measure", start_s), time.perf_counter()
     # Corrections to a sample of a modulator's frames would not reach the frames that it sends.
     rounds = 0 if first.codes.sampled else refine_rounds
-    trials = refine(first, rounds, partial(corrected_codes, result), measure)
+    trials = refine(first, rounds, correct, measure)
     best = best_trial(trials)
     if len(trials) > 1:
         result = result.timed("refine", start_s)
-    drift_deg, drift_db = np.array([(each.drift_deg, each.drift_db) for each in passes]).max(axis=0)
     wild = [reading for each in passes for reading in each.wild]
     measurement = Measurement(
         best.slot_values,
@@ -65,6 +69,6 @@ def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
         best.rates,
         tried_predicted=np.array([trial.codes.sum_rate for trial in trials]),
         tried_measured=np.array([trial.rates.sum_rate for trial in trials]),
-        notes=(*wild_notes(wild), *drift_notes(drift_deg, drift_db)),
+        notes=(*wild_notes(wild), *drift_notes(passes)),
     )
     return replace(result, codes=best.codes, measurement=measurement)

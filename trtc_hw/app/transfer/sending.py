@@ -13,6 +13,7 @@ import numpy as np
 from trtc_hw.air import Packet, Reception, split_file
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.diodes import under_stricter_limits
 from trtc_hw.app.results.compatibility import check_made_for, with_users_of
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.run_folder import REPORT_FILE, check_unused, open_run_folder
@@ -143,13 +144,8 @@ def _check_groups(result: Result, bench: Bench) -> None:
 
 def _within_diode_limits(result: Result, bench: Bench) -> Result:
     """`result` under the stricter of its own and the bench file's diode limits."""
-    then, now = result.experiment.codes, bench.settings.codes
-    stricter = changed(
-        then,
-        max_switchings=min(filter(None, (then.max_switchings, now.max_switchings)), default=None),
-        min_dwell_slots=max(then.min_dwell_slots, now.min_dwell_slots),
-    )
-    if dict(stricter) == dict(then):
+    stricter = under_stricter_limits(result, bench).experiment.codes
+    if dict(stricter) == dict(result.experiment.codes):
         return result
     if result.codes is not None and not result.codes.static:
         stricter = changed(stricter, slots=result.codes.states.shape[2])

@@ -114,6 +114,16 @@ def test_a_zip_bomb_is_refused_unopened(tmp_path):
     assert_refused(describe_file, path, "unpacked bytes is above the limit")
 
 
+@pytest.mark.parametrize(
+    ("count", "what"),
+    [(13_000_000, "XML tags is"), (600_000, "XML tags in one row")],
+)
+def test_a_flood_of_tags_is_refused_unparsed(tmp_path, monkeypatch, count, what):
+    path = with_sheet_xml(book_of(tmp_path, a=LOG), b'<c r="B3"', b"<c/>" * count + b'<c r="B3"')
+    monkeypatch.delattr(openpyxl, "load_workbook")
+    assert_refused(describe_file, path, what)
+
+
 def test_an_entity_bomb_is_refused(tmp_path):
     entities = b'<!DOCTYPE w [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]><worksheet'
     path = with_sheet_xml(book_of(tmp_path, a=LOG), b"<worksheet", entities)
