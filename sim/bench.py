@@ -114,7 +114,7 @@ def serve_bench(
 
 def _rf_on(analyser: EmulatedVna) -> bool:
     """The source of a serial VNA has no switch."""
-    return not isinstance(analyser, ScpiVna) or analyser.sweeper.rf_on
+    return not isinstance(analyser, ScpiVna) or analyser.radiates
 
 
 def _board_limits(

@@ -23,8 +23,11 @@ const uint8_t LATCH_BIT = _BV(PA0);
 const uint8_t SYNC_BIT = _BV(PA1);
 const uint8_t DISABLE_BIT = _BV(PA2);
 
+// The latch stays high for half a period of the shift clock, and for the two cycles that end it.
+const uint32_t LATCH_CYCLES = F_CPU / SPI_HZ / 2;
+
 // Processor cycles in the timer's interrupt, rounded up from counts made in simavr.
-const uint32_t CYCLES_PER_SLOT = 320;
+const uint32_t CYCLES_PER_SLOT = 319 + LATCH_CYCLES;
 const uint32_t CYCLES_PER_BYTE = 8 * (F_CPU / SPI_HZ) + 14;
 const uint32_t CYCLES_PER_TICK = F_CPU / TRTC_TICK_HZ;
 
@@ -47,7 +50,7 @@ void trtc_board_shift(const uint8_t *pattern, size_t size) {
 
 void trtc_board_latch(bool sync) {
     PORTA |= sync ? LATCH_BIT | SYNC_BIT : LATCH_BIT;
-    _NOP();
+    __builtin_avr_delay_cycles(LATCH_CYCLES);
     PORTA &= ~LATCH_BIT;
 }
 

@@ -21,15 +21,17 @@ _Static_assert(HALF_CLOCK_TICKS >= 4 && HALF_CLOCK_TICKS <= 16, "a delay has fou
  * latch and sync pins from X, and its optional side-set pin is the latch. Both ways round take
  * TIMER_TICKS plus the padding. */
 enum { LATER_SLOT = 0, AWAIT_SHIFTER = 1, PADDING = 5, FIRST_SLOT = 8, TIMER_END = 10 };
-enum { TIMER_TICKS = 23 };
+/* The latch is high for a period of the shift clock, as far as three instructions can last. */
+enum { LATCH_TICKS = HALF_CLOCK_TICKS < 12 ? 2 * HALF_CLOCK_TICKS : 24 };
+enum { TIMER_TICKS = 13 + LATCH_TICKS };
 static const uint16_t timer_program[TIMER_END] = {
     [LATER_SLOT] = SET(X, 1) | DELAY(1),
     [AWAIT_SHIFTER] = WAIT_IRQ(SHIFTED),
-    MOV(PINS, X) | DELAY(7),
+    MOV(PINS, X) | DELAY((LATCH_TICKS - 1) / 3),
     /* The wait has cleared the flag, but rp2040py wakes the shifter only at this instruction. */
-    IRQ_CLEAR(SHIFTED) | SIDE_BIT,
-    MOV(X, ISR),
-    [PADDING] = JMP_X_DEC(PADDING),
+    IRQ_CLEAR(SHIFTED) | DELAY((LATCH_TICKS - 2) / 3),
+    MOV(X, ISR) | DELAY((LATCH_TICKS - 3) / 3),
+    [PADDING] = JMP_X_DEC(PADDING) | SIDE_BIT,
     SET(PINS, 0) | DELAY(7),
     JMP_Y_DEC(LATER_SLOT),
     [FIRST_SLOT] = MOV(Y, OSR),

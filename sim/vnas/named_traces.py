@@ -12,6 +12,7 @@ class _NamedTraces(ScpiVna):
     def add_common_commands(self, first_name: str, first_parameter: str) -> None:
         self.sweeper.traces[first_name] = Measurement(first_parameter)
         self.selected = first_name
+        self.ports_kept_on: set[int] = set()
         self.add_sweep_commands("SENSe1", "SOURce1")
         self.add_sweep_time()
         self.add_format_with_length()
@@ -20,6 +21,9 @@ class _NamedTraces(ScpiVna):
         self.switched("OUTPut1[:STATe]", self.sweeper, "rf_on")
         self.on("CALCulate1:PARameter:SELect", self.select, 2)
         self.on("CALCulate1:PARameter:DELete", self.delete, 1)
+
+    def keep_port_on(self, port: int, is_on: bool) -> None:
+        (self.ports_kept_on.add if is_on else self.ports_kept_on.discard)(port)
 
     def existing(self, name: str) -> Measurement:
         if name not in self.sweeper.traces:
@@ -59,6 +63,9 @@ class Pna(_NamedTraces):
         self.chosen("SENSe1:SWEep:TRIGger:MODE", "each", "CHANnel", "POINt")
         self.chosen("SENSe1:COUPle", "coupling", "ALL", "NONE")  # NONE is the alternate sweep.
         self.stored("SENSe1:SWEep:TRIGger:DELay", "delay_s")
+        self.trigger_input.remembers = False
+        self.switched("CONTrol:SIGNal:TRIGger:ATBA", self.trigger_input, "remembers")
+        self.on("SOURce1:POWer#:MODE", self._set_source_mode, 1)
         self.on("TRIGger:STATus:READy?", self._ready, 1)
         self.on("INITiate1[:IMMediate]", self._manual_trigger)
         self.on("ABORt", lambda _: self.abort())
@@ -85,6 +92,13 @@ class Pna(_NamedTraces):
         keys = ("trigger", "connector", "detection", "slope", "each")
         listens = [self.choices[key] for key in keys] == ["EXT", "MAIN", "EDGE", "POS", "POIN"]
         return self.armed if listens else None
+
+    def idles_on(self) -> bool:
+        # Keysight's help says that the source may be on or off in HOLD. This assumes the worst.
+        return self.choices["mode"] == "CONT" or 1 in self.ports_kept_on
+
+    def _set_source_mode(self, call: Call) -> None:
+        self.keep_port_on(call.suffix, call.choice("AUTO", "ON") == "ON")
 
     def delete(self, call: Call) -> None:
         super().delete(call)
@@ -177,6 +191,7 @@ class _RohdeSchwarz(_NamedTraces):
         self.on("*OPC", lambda _: setattr(self, "completion_requested", True))
         self.on("*CLS", self._clear_status)
         self.on("*ESR?", self._event_status)
+        self.on("SOURce1:POWer#:PERManent[:STATe]", self._set_permanent, 1)
         self.other_channels_sweep = True
         self.switched("INITiate1:CONTinuous", self, "continuous")
         self.add_conversion("SOURce1:FREQuency#:CONVersion:ARBitrary:IFRequency")
@@ -207,6 +222,13 @@ class _RohdeSchwarz(_NamedTraces):
             "POIN",
         ]
         return self.armed if listens else None
+
+    def idles_on(self) -> bool:
+        # The documents that we could read do not say, so this assumes the worst.
+        return self.continuous or 1 in self.ports_kept_on
+
+    def _set_permanent(self, call: Call) -> None:
+        self.keep_port_on(call.suffix, call.switch())
 
     def _set_source(self, call: Call) -> None:
         self.choices["trigger"] = call.choice("IMMediate", "EXTernal", "MANual")

@@ -20,7 +20,8 @@ _POWER_DBM = -10.0  # The firmware has drive steps and no level, so the emulator
 class NanoVnaShell:
     """An `Emulator` of the original firmware (ttrftech/NanoVNA).
 
-    `errors` lists the lines that it refused. Outside a `scan` it measures nothing.
+    `errors` lists the lines that it refused. Outside a `scan` it measures nothing. A `scan` waits
+    for the screen's sweep, which not even `pause` cuts short; here, all of that sweep is to come.
     """
 
     board = "NanoVNA"
@@ -49,6 +50,7 @@ class NanoVnaShell:
         self.start_hz, self.stop_hz, self.points = 50_000, 900_000_000, _MAX_POINTS
         self.bandwidth_hz = 1000
         self.paused = False
+        self._screen_is_sweeping = True
         self._line = bytearray()
         self._unsent = bytearray()
         self._busy_s = 0.0
@@ -106,6 +108,7 @@ class NanoVnaShell:
 
     def _set_paused(self, paused: bool) -> list[str]:
         self.paused = paused
+        self._screen_is_sweeping |= not paused
         return []
 
     def _sweep(self, arguments: list[str]) -> list[str]:
@@ -138,9 +141,10 @@ class NanoVnaShell:
             return self._refuse("(the firmware divides by zero here)")
         steps = points - 1
         frequencies_hz = start_hz + ((stop_hz - start_hz) * np.arange(points) + steps // 2) // steps
+        points_ahead = self.points * self._screen_is_sweeping
+        self._busy_s = self._timing.delay_s(2 * (points_ahead + points) / self.bandwidth_hz)
         self.keep_points(points)
-        self.paused = True
-        self._busy_s = self._timing.delay_s(2 * points / self.bandwidth_hz)
+        self.paused, self._screen_is_sweeping = True, False
         columns = [[f"{hz} " for hz in frequencies_hz]] if mask & 1 else []
         for bit, name in ((2, "S11"), (4, "S21")):
             values = self._measure(

@@ -121,9 +121,20 @@ class ScpiVna:
     def awaits_triggers(self) -> bool:
         return self.armed is not None and not self.armed.finished
 
+    @property
+    def radiates(self) -> bool:
+        """Whether another receiver would hear port 1 now."""
+        sweeper = self.sweeper
+        return sweeper.rf_on and (sweeper.sampling or self.awaits_triggers or self.idles_on())
+
+    def idles_on(self) -> bool:
+        """Whether the source stays on when no sweep has been asked for."""
+        return True
+
     def arm(self, groups: list[list[Measurement]], setup_s: float) -> None:
         self.armed = PointSweep(self.sweeper, groups, setup_s)
         self._busy_s += self._timing.reading_s
+        self.trigger_input.sweep_armed()
 
     def abort(self) -> None:
         self.armed = None

@@ -74,6 +74,7 @@ class Sweeper:
         self.averages = 1
         self.averages_magnitudes = False
         self.rf_on = True
+        self.sampling = False  # during a time sweep
         self.traces: dict[str, Measurement] = {}
         self._measure = measure
         self._unfinished_s = 0.0
@@ -152,7 +153,9 @@ class Sweeper:
 
     def sweep_trace(self, trace: Measurement, time_sweep: TimeSweep | None = None) -> None:
         if time_sweep and self.is_time_sweep and self.points > 1 and self.rf_on:
+            self.sampling = True
             data = time_sweep(trace.parameter, self.points, (self.points - 1) / self.sweep_time_s)
+            self.sampling = False
         else:
             data = self.measure(trace.parameter, self.frequencies_hz)
         trace.sweeps = min(trace.sweeps + 1, self.averages) if self.averaging else 1

@@ -35,6 +35,7 @@ class NanoVnaShell(SerialAnalyser):
     _board = ""
     _version = ""
     _found_sweep = ""  # the start, stop and points that were on the screen
+    _found_bandwidth = ""  # the argument of `bandwidth` that gives the screen its own back
     _has_scanned = False
     _bandwidth_hz = math.nan
 
@@ -90,14 +91,36 @@ class NanoVnaShell(SerialAnalyser):
 
     def _apply(self) -> None:
         self._has_scanned = True
-        self._check_range()
-        self._bandwidth_hz = self._set_bandwidth(self._request.if_bandwidth_hz)
+        self._ask("pause")
+        screen = _SWEEP.fullmatch(" ".join(self._ask("sweep")))
+        if screen:
+            self._check_range(screen)
+        offered = " ".join(self._ask("bandwidth"))
+        self._await_the_screen(int(screen[3]) if screen else _SCAN_POINTS[1], offered)
+        self._bandwidth_hz = self._set_bandwidth(self._request.if_bandwidth_hz, offered)
         self._check_order()
 
-    def _check_range(self) -> None:
+    def _await_the_screen(self, points: int, offered: str) -> None:
+        """Scan once, since `scan` runs only when the screen's sweep has ended.
+
+        That sweep would take 20 s at 10 Hz, so this comes before the bandwidth is narrowed.
+        """
+        screen_hz, found = _USUAL_BANDWIDTH_HZ, ""
+        if divided := _DIVIDED_BANDWIDTH.fullmatch(offered):
+            screen_hz, found = float(divided[2]), divided[1]
+        elif listed := _LISTED_BANDWIDTHS.fullmatch(offered):
+            # This firmware does not say which is set. It starts with the widest.
+            choices_hz = [int(hz) for hz in listed[1].split("|")]
+            screen_hz, found = min(choices_hz), str(max(choices_hz))
+        self._found_bandwidth = self._found_bandwidth or found
+        hz, fewest = round(self._request.start_hz), _SCAN_POINTS[0]
+        self._ask(
+            f"scan {hz} {hz} {fewest} {_PRINT_FREQUENCY_S11_S21}",
+            sweep_allowance_s(2 * (points + fewest), screen_hz),
+        )
+
+    def _check_range(self, found: re.Match[str]) -> None:
         """`scan` takes any frequency, but `sweep` clips it to the board's range."""
-        if not (found := _SWEEP.fullmatch(" ".join(self._ask("sweep")))):
-            return
         self._found_sweep = self._found_sweep or "{} {} {}".format(*_ends_hz(found), found[3])
         asked = [round(self._request.start_hz), round(self._request.stop_hz)]
         self._ask("sweep {} {}".format(*asked))
@@ -111,15 +134,14 @@ class NanoVnaShell(SerialAnalyser):
                     f"the frequency is {got_hz} Hz, not {asked_hz} Hz"
                 )
 
-    def _set_bandwidth(self, asked_hz: float) -> float:
+    def _set_bandwidth(self, asked_hz: float, offered: str) -> float:
         """Set the nearest IF bandwidth and return it, or NaN if the firmware has none to set."""
-        reply = " ".join(self._ask("bandwidth"))
-        if listed := _LISTED_BANDWIDTHS.fullmatch(reply):
+        if listed := _LISTED_BANDWIDTHS.fullmatch(offered):
             choice = min(listed[1].split("|"), key=lambda hz: abs(math.log(int(hz) / asked_hz)))
             if refusal := self._ask(f"bandwidth {choice}"):
                 raise unexpected(f"bandwidth {choice}", refusal[0].encode())
             return float(choice)
-        if not _DIVIDED_BANDWIDTH.fullmatch(reply):
+        if not _DIVIDED_BANDWIDTH.fullmatch(offered):
             return math.nan
         widest_hz = self._divide_bandwidth(1)
         return self._divide_bandwidth(min(max(round(widest_hz / asked_hz), 1), _MAX_DIVIDER))
@@ -186,6 +208,7 @@ class NanoVnaShell(SerialAnalyser):
 
     def _back_to_the_screen(self) -> bytes:
         restore = f"sweep {self._found_sweep}\r" if self._found_sweep else ""
+        restore += f"bandwidth {self._found_bandwidth}\r" if self._found_bandwidth else ""
         return f"\r{restore}resume\r".encode() if self._has_scanned else b""
 
 

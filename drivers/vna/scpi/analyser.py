@@ -141,7 +141,12 @@ class ScpiAnalyser:
         if not self._dialect.holds_carrier:
             raise no_steady_carrier(self._name, self.identity)
         self._check_one_frequency("hold a carrier")
-        self.read()  # The source may not be tuned until a sweep has been taken.
+
+        def hold(plan: Plan) -> None:
+            self._channel.keep_source_on(parameter_ports(plan.request.parameters[0])[1])
+            self._measure(plan)  # The source may not be tuned until a sweep has been taken.
+
+        self._with_plan(hold)
 
     def rf_off(self) -> bool:
         self._plan = None
@@ -226,6 +231,9 @@ class ScpiAnalyser:
         if self._channel.saved:
             with suppress(DeviceError):
                 self._attempt_briefly(self._restore)
+        if self._channel.release:
+            with suppress(DeviceError):
+                self._attempt_briefly(self._channel.release_source)
 
     def _attempt_briefly(self, work: Callable[[], None]) -> None:
         session = self._session

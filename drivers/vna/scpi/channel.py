@@ -46,6 +46,7 @@ class Channel:
         self.name = name
         self.dialect = dialect
         self.saved: dict[str, str] = {}  # the value of each setting that `override` has changed
+        self.release: list[str] = []  # the commands that undo `keep_source_on`
 
     def switch_off(self) -> None:
         command, query = self.dialect.rf_off, self.dialect.rf_state
@@ -69,7 +70,10 @@ class Channel:
         self.run(dialect.prepare)
         self.run([dialect.rf_off] if dialect.rf_off else [])
         in_use = sorted({port for name in request.parameters for port in parameter_ports(name)})
-        for_ports = [each.format(port=port) for port in in_use for each in dialect.tidy_port]
+        # A port that was left on would be a second source.
+        templates = (*dialect.tidy_port, *(dialect.keep_on or ())[1:])
+        for_ports = [each.format(port=port) for port in in_use for each in templates]
+        self.release_source()
         self.tidy([*for_ports, *dialect.tidy])
         self.run([f"{dialect.power} {request.power_dbm:.6g}"])
         traces = self._define_traces(request.parameters)
@@ -88,6 +92,19 @@ class Channel:
         """Send commands that the model may lack, and drop the errors that they cause."""
         if commands:
             self.session.send([*commands, "*CLS"])
+
+    def keep_source_on(self, port: int) -> None:
+        """Keep this port's source on between sweeps, until `release_source` or `apply`."""
+        if self.dialect.keep_on is not None:
+            keep, release = (each.format(port=port) for each in self.dialect.keep_on)
+            self.release = [release]
+            self.tidy([keep])
+
+    def release_source(self) -> None:
+        if self.release:
+            self.tidy(self.release)
+            self.errors()  # The reply shows that the command has arrived.
+            self.release = []
 
     def sweep_time_s(self) -> float:
         """The instrument's own figure for one sweep from one port, or 0 if it gives none."""

@@ -93,7 +93,9 @@ class Dialect:
 
     point_trigger: PointTrigger | None = None
     time_sweep_type: str | None = None  # the sweep type whose points are evenly spaced in time
-    holds_carrier: bool = True  # whether the source stays on between sweeps
+    holds_carrier: bool = True  # whether the source can stay on between sweeps
+    # If it must be told to: the commands that keep a {port} on, and that undo this.
+    keep_on: tuple[str, str] | None = None
 
     def spell(self, receiver: int, source: int) -> str:
         """The instrument's name for an S-parameter."""
@@ -119,6 +121,7 @@ _PNA = Dialect(
         "TRIG:SCOP ALL",
         FASTEST_SWEEP,
     ),
+    keep_on=("SOUR1:POW{port}:MODE ON", "SOUR1:POW{port}:MODE AUTO"),
     catalogue="CALC1:PAR:CAT:EXT?",
     define="CALC1:PAR:EXT '{name}',{parameter}",
     show="DISP:WIND:TRAC{number}:FEED '{name}'",
@@ -138,8 +141,12 @@ _PNA = Dialect(
             "SENS1:SWE:TRIG:MODE": "POIN",
             "SENS1:SWE:TRIG:DEL": "0",
         },
-        # The USB and PXI models name their connectors otherwise, and keep the one that was chosen.
-        optional_settings={"TRIG:ROUTE:INP": "MAIN"},
+        optional_settings={
+            # The USB and PXI models name their connectors otherwise, and keep the chosen one.
+            "TRIG:ROUTE:INP": "MAIN",
+            # With Accept Trigger Before Armed, a spare pulse would start the next sweep.
+            "CONT:SIGN:TRIG:ATBA": "0",
+        },
         arm=("SENS1:SWE:MODE SING",),
         abort=("SENS1:SWE:MODE HOLD", "ABOR"),
         finished=Condition("SENS1:SWE:MODE?", lambda mode: mode == "HOLD"),
@@ -223,6 +230,7 @@ _ZNB = Dialect(
     # RED averages complex values. The other modes may average magnitudes.
     tidy=(*_ROHDE_TIDY, "INIT:CONT:ALL OFF", "SENS1:AVER:MODE RED"),
     tidy_port=(_PORT_AT_BASE_FREQUENCY,),
+    keep_on=("SOUR1:POW{port}:PERM ON", "SOUR1:POW{port}:PERM OFF"),
     advice={"SENS1:SWE:TYPE POIN": "Without a CW mode, sweep 3 points over a small span"},
     long_parameter="S{:02}{:02}",
     define="CALC1:PAR:SDEF '{name}','{parameter}'",

@@ -65,6 +65,7 @@ class Pico:
         self._used = [len(part) for part in np.array_split(np.arange(lines + -lines % 8), chains)]
         self.chains = [Chain(used + -used % 8) for used in self._used]
         self.shown, self.sync_edges, self.clock_edges, self.complaints = [], [], None, set()
+        self.latch_edges = []
         self.byte_cycles, self.enabled, self.latch_count = None, False, 0
         self.return_wires, self.on_pulse, self._idle_from = False, lambda: None, None
         self._sent, self._until, self._idle_cycles = bytearray(), lambda: False, 0
@@ -220,6 +221,8 @@ class Pico:
                     self.chip.gpio[FIRST_RETURN + number].set_input_value(bool(chain.returns()))
 
     def _on_latch(self, level, before):
+        if HIGH in (level, before):
+            self.latch_edges.append(self.cycle)
         if level == HIGH:
             for chain in self.chains:
                 chain.latched = chain.shifted

@@ -152,8 +152,10 @@ def test_damaged_packets_change_nothing():
         host.do(spec.COMMIT, payloads[spec.COMMIT])
 
 
-@pytest.mark.parametrize(("chains", "half_ticks"), [(1, 4), (7, 4), (8, 4), (3, 16)])
-def test_the_shift_clock_is_never_faster_than_it_was_built_for(chains, half_ticks):
+@pytest.mark.parametrize(
+    ("chains", "half_ticks", "latch_ticks"), [(1, 4, 8), (7, 4, 8), (8, 4, 8), (1, 8, 16), (7, 16, 24)]
+)
+def test_no_pulse_is_shorter_than_the_image_was_built_for(chains, half_ticks, latch_ticks):
     options = [f"-DHALF_CLOCK_TICKS={half_ticks}"] if half_ticks != 4 else []
     with pico_rig(64, chains, options) as rig:
         board, surface, table = rig.device, rig.open(), rig.table(2, 2)
@@ -165,6 +167,9 @@ def test_the_shift_clock_is_never_faster_than_it_was_built_for(chains, half_tick
         rig.assert_played(since, table, [0, 1])
         assert slot_cycles(board.shown[since:]) == {round(slot_s * CLOCK_HZ)}
         assert min(np.diff(edges)) == half_ticks
+        assert set(np.diff(board.latch_edges)[::2][-6:]) == {latch_ticks}
         # A register needs time between its last clock and the latch, and before its next clock.
         latches = [latch.cycle for latch in board.shown[-8:]]
         assert np.abs(np.subtract.outer(edges, latches)).min() >= 4
+        rising = edges[1::2]  # The clock rests high.
+        assert np.abs(np.subtract.outer(rising, latches)).min() >= half_ticks

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.drivers.vna.rigs import CW, SHELL_MODELS, SWEEP, emulated
+from tests.drivers.vna.rigs import CW, SHELL_MODELS, SWEEP, Planted, emulated
 from trtc_hw.errors import DeviceError, InputError
 from trtc_hw.sim.vnas import emulate_vna
 
@@ -86,6 +86,25 @@ def test_closing_gives_the_screen_its_sweep_back(model):
         rig.open()  # Its reply shows that all that came before has been taken.
         assert (device.start_hz, device.stop_hz, device.points) == (1e6, 30e6, 101)
         assert not device.paused
+
+
+def test_the_emulated_scan_waits_for_the_screens_sweep():
+    device = emulate_vna("nanovna", Planted(), realtime=True)
+    device.receive(b"bandwidth 10\rpause\r")
+    waits_s = [sum(r.delay_s for r in device.receive(b"scan 1000 1000 2 7\r")) for _ in range(2)]
+    assert waits_s == pytest.approx([20.6, 0.4])
+
+
+@each_firmware
+def test_the_screens_sweep_ends_before_the_bandwidth_is_narrowed(model):
+    with emulated(model, realtime=True) as rig:
+        found_hz = rig.device.bandwidth_hz
+        analyser = rig.ready(replace(CW, if_bandwidth_hz=10), retries=0, timeout_s=3)
+        assert rig.device.bandwidth_hz == 10
+        rig.assert_reads(analyser)
+        analyser.close()
+        rig.open()
+        assert rig.device.bandwidth_hz == found_hz
 
 
 @pytest.mark.parametrize(

@@ -97,3 +97,16 @@ def test_other_instruments_are_refused_by_name(model, holds_carrier):
         else:
             with pytest.raises(InputError, match="cannot hold a steady carrier"):
                 analyser.hold_carrier()
+
+
+@pytest.mark.parametrize("model", ["pna", "znb", "zva"])
+@pytest.mark.parametrize("ending", ["rf_off", "close", "configure"])
+def test_a_held_carrier_outlasts_its_sweep_until_it_is_released(model, ending):
+    with emulated(model) as rig:
+        analyser = rig.ready()
+        analyser.read()
+        assert not rig.device.radiates
+        analyser.hold_carrier()
+        assert rig.device.radiates
+        getattr(analyser, ending)(*[CW] * (ending == "configure"))
+        assert not rig.device.radiates and not rig.device.ports_kept_on

@@ -106,6 +106,40 @@ def test_a_doubled_pulse_shifts_the_later_points():
         assert rig.device.trigger_input.injected == [(2, "doubled")]
 
 
+@each_family
+def test_a_late_point_is_taken_across_the_latch(model):
+    with emulated(model) as rig:
+        analyser, cable = rig.ready(USERS), rig.device.trigger_input
+        cable.delay(after=0, late=0.25)
+        cable.double(after=1, late=0.4)
+        analyser.arm(4)
+        for step in range(3):
+            cable.pulse(step)
+            rig.dut.change()
+            cable.panel_changed(step + 0.9)
+        shares = [[0.75, 0, 0, 0], [0.25, 1, 0.6, 0], [0, 0, 0.4, 1]]
+        np.testing.assert_allclose(analyser.collect(), truth(range(3)) @ shares)
+
+
+def test_a_pna_that_accepts_triggers_before_it_is_armed_is_told_not_to():
+    with emulated("pna") as rig:
+        talk(rig.device, "CONT:SIGN:TRIG:ATBA 1")
+        analyser, cable = rig.ready(USERS), rig.device.trigger_input
+
+        def after_a_spare_pulse():
+            rig.dut.state = 9
+            cable.pulse(0)
+            return batch(rig, analyser, 3)
+
+        batch(rig, analyser, 3)
+        np.testing.assert_allclose(after_a_spare_pulse(), truth([0, 1, 2]))
+        talk(rig.device, "CONT:SIGN:TRIG:ATBA 1")
+        np.testing.assert_allclose(after_a_spare_pulse(), truth([9, 0, 1]))
+        talk(rig.device, "CONT:SIGN:TRIG:ATBA 0")
+        analyser.restore_trigger()
+        assert cable.remembers
+
+
 def test_pulses_are_spoilt_at_a_seeded_rate():
     inputs = [emulate_vna("pna", Planted()).trigger_input for _ in range(3)]
     for trigger_input, seed in zip(inputs, (1, 1, 2), strict=True):
