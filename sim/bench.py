@@ -8,18 +8,23 @@ from trtc_hw.arrays import whole_number
 from trtc_hw.boards import START_BAUD, BoardLimits, board_limits
 from trtc_hw.errors import InputError
 from trtc_hw.sim.emulator import Emulator
+from trtc_hw.sim.generator import EmulatedGenerator
 from trtc_hw.sim.impairments import Impairments
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.radio import Radio, radio_for, serve_radio
 from trtc_hw.sim.server import LOOPBACK, serve_socket
+from trtc_hw.sim.spectrum import SPECTRUM_MODELS, emulate_spectrum_analyser, horn_of
 from trtc_hw.sim.surfaces import FramedController, LineController, OpenSourceRis
 from trtc_hw.sim.turntable import Turntable
-from trtc_hw.sim.vnas import SERIAL_MODELS, EmulatedVna, emulate_vna
+from trtc_hw.sim.vnas import MODELS, SERIAL_MODELS, EmulatedVna, emulate_vna
 from trtc_hw.sim.vnas.scpi import ScpiVna
 from trtc_hw.sim.wires import SerialWire, TriggerCable
 from trtc_hw.units import dbm_to_w
 
-SERIAL_VNAS = SERIAL_MODELS
+SERIAL_VNAS = (*SERIAL_MODELS, "tinysa")
+RADIO = "radio"  # in place of a VNA's name: the users' radios take the readings
+RECEIVERS = (*MODELS, *SPECTRUM_MODELS, RADIO)
+APART_PPM = 2.0  # between the references of a generator and a spectrum analyser
 # With users a few metres away, this gives SINRs like the paper's, of 15 to 25 dB.
 LINK_NOISE_DBM = -70.0
 
@@ -29,13 +34,15 @@ class ServedBench:
     """The addresses and the baud rate for a bench file, and the emulators behind them."""
 
     surface_port: str
-    vna_resource: str
+    vna_resource: str  # empty if radios take the readings; `vna` is then not served
     surface: Emulator
     vna: EmulatedVna
     baud: int | None = None
     radio: Radio | None = None  # None with a static controller
     radio_addresses: tuple[str, ...] = ()  # ZeroMQ, one for each user
     turntable: str | None = None  # None with a solved panel, which cannot be turned
+    generator: EmulatedGenerator | None = None  # None if a VNA is the source
+    generator_resource: str | None = None
 
 
 @contextmanager
@@ -53,6 +60,7 @@ def serve_bench(
     radio: str | Impairments | None = None,
     sample_rate_hz: float | None = None,
     noise_dbm_per_hz: float | None = None,
+    generator: str | None = None,
 ) -> Iterator[ServedBench]:
     """Serve the named devices. `tcp_ports` are the surface's and the VNA's; 0 is any free one.
 
@@ -62,13 +70,18 @@ def serve_bench(
     have `link_noise_dbm` of noise in the bandwidth of one symbol period, or else a fixed
     `noise_dbm_per_hz`. `radio` is a preset's name or `Impairments`. Such a radio has by default the
     VNA's noise density, and a `sample_rate_hz` that suits the board.
+
+    `vna` may also name a spectrum analyser, or be "radio", which is by default a Pluto. The source
+    is then the `generator`, by default "smb".
     """
     scene = world.scene
     lines = scene.elements * scene.cell.line_count
     limits = _board_limits(surface, board, lines, chains, baud)
-    analyser = emulate_vna(
-        vna, world.measure, ports=scene.users + 1, realtime=reading_s > 0, reading_s=reading_s
-    )
+    analyser, source = _instruments(world, vna, generator, reading_s)
+    if vna == RADIO:
+        if surface != "trtc":
+            raise InputError(f"readings from a radio need the trtc firmware, not {surface!r}")
+        radio = radio or "pluto"
     with ExitStack() as stack:
         controller: Emulator
         radios, addresses = None, tuple[str, ...]()
@@ -83,19 +96,20 @@ def serve_bench(
                 sample_rate_hz,
                 noise_dbm_per_hz,
                 noise_w=noise_w,
-                carrier_on=lambda: _rf_on(analyser),
+                carrier_on=lambda: source.rf_on if source else _rf_on(analyser),
+                carrier=source and source.output,
             )
             addresses = stack.enter_context(serve_radio(radios))
             analyser.time_sweep = radios.time_sweep
         else:
             controller = _static_controller(surface, world, lines)
         surface_port = stack.enter_context(serve_socket(_at_speed(controller, baud), tcp_ports[0]))
-        vna_port = stack.enter_context(serve_socket(analyser, tcp_ports[1]))
-        resource = (
-            f"socket://{LOOPBACK}:{vna_port}"
-            if vna in SERIAL_VNAS
-            else f"TCPIP::{LOOPBACK}::{vna_port}::SOCKET"
-        )
+        resource, source_resource = "", None
+        if vna != RADIO:
+            vna_port = stack.enter_context(serve_socket(analyser, tcp_ports[1]))
+            resource = _resource(vna_port, is_serial=vna in SERIAL_VNAS)
+        if source is not None:
+            source_resource = _resource(stack.enter_context(serve_socket(source)))
         turntable = None
         if scene.panel is None:
             turntable_port = stack.enter_context(serve_socket(Turntable(world.turn)))
@@ -109,7 +123,33 @@ def serve_bench(
             radios,
             addresses,
             turntable=turntable,
+            generator=source,
+            generator_resource=source_resource,
         )
+
+
+def _instruments(
+    world: World, vna: str, generator: str | None, reading_s: float
+) -> tuple[EmulatedVna, EmulatedGenerator | None]:
+    if vna not in RECEIVERS:
+        raise InputError(f"unknown VNA model {vna!r}: use one of {', '.join(RECEIVERS)}")
+    if vna in MODELS:
+        if generator is not None:
+            raise InputError(f"a {vna} has its own source: a generator goes with another receiver")
+        ports, realtime = world.scene.users + 1, reading_s > 0
+        analyser = emulate_vna(
+            vna, world.measure, ports=ports, realtime=realtime, reading_s=reading_s
+        )
+        return analyser, None
+    # A radio has its own error of frequency.
+    source = EmulatedGenerator(generator or "smb", 0.0 if vna == RADIO else APART_PPM)
+    if vna == RADIO:
+        return emulate_vna("pna", world.measure), source
+    return emulate_spectrum_analyser(vna, horn_of(world, source), reading_s), source
+
+
+def _resource(port: int, is_serial: bool = False) -> str:
+    return f"socket://{LOOPBACK}:{port}" if is_serial else f"TCPIP::{LOOPBACK}::{port}::SOCKET"
 
 
 def _rf_on(analyser: EmulatedVna) -> bool:

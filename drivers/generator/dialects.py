@@ -31,7 +31,7 @@ _FIXED_FREQUENCY = Tidy("FREQ:MODE", "CW", _SWEPT, also=("FIX",))
 
 GENERATOR_DIALECTS = {
     "smb": GeneratorDialect(
-        identity=r"Rohde[^,]*,S(M[A-Z]|G[ST])",
+        identity=r"Rohde[^,]*,SM[A-Z]",
         level="POW",
         tidy=(
             *_SHARED,
@@ -39,7 +39,16 @@ GENERATOR_DIALECTS = {
             Tidy("POW:MODE", "CW", _SWEPT, also=("FIX",)),
             Tidy("POW:OFFS", "0", _WRONG_LEVEL),
             Tidy("MOD:STAT", "OFF", _MODULATED),
-            # The SGS has no switch for all modulation.
+        ),
+        limit="POW:LIM?",
+    ),
+    # It has no sweeps, and no one switch for all modulation.
+    "sgs": GeneratorDialect(
+        identity=r"Rohde[^,]*,SG[ST]",
+        level="POW",
+        tidy=(
+            *_SHARED,
+            Tidy("POW:OFFS", "0", _WRONG_LEVEL),
             Tidy("IQ:STAT", "OFF", _MODULATED),
             Tidy("PULM:STAT", "OFF", _MODULATED),
         ),

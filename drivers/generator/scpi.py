@@ -9,7 +9,9 @@ from trtc_hw.drivers.recovery import Recovery, unexpected
 from trtc_hw.drivers.visa.session import Session, matches_identity
 from trtc_hw.drivers.visa.setup import Setup
 from trtc_hw.drivers.vna.sweep_checks import check_request, differences
-from trtc_hw.errors import DeviceError
+from trtc_hw.errors import DeviceError, InputError
+
+_RESOLUTION_HZ = 10.0
 
 
 class Generator:
@@ -52,6 +54,23 @@ class Generator:
         self._carrier = carrier
         return power_dbm
 
+    def retune(self, frequency_hz: float) -> None:
+        """Move the carrier that `rf_on` set, and leave its output as it is."""
+        if self._carrier is None:
+            raise InputError(f"turn the {self.name} on before retuning it")
+        carrier = replace(self._carrier, start_hz=frequency_hz, stop_hz=frequency_hz)
+        check_request(carrier)
+
+        def attempt() -> None:
+            self._setup.require(f"FREQ {frequency_hz:.12g}")
+            self._session.send(["*OPC?"])
+            # A step may be smaller than the usual tolerance of a frequency.
+            if abs((got_hz := self._checked(carrier).start_hz) - frequency_hz) > _RESOLUTION_HZ:
+                raise DeviceError(f"{self.name} is at {got_hz:.12g} Hz, not {frequency_hz:.12g}")
+
+        self._recovery.attempt(attempt, self._retries)
+        self._carrier = carrier
+
     def faults(self) -> list[str]:
         """How the output now differs from the carrier that `rf_on` set."""
         if (carrier := self._carrier) is None:
@@ -85,9 +104,7 @@ class Generator:
             f"FREQ {carrier.start_hz:.12g}",
             f"{dialect.level} {carrier.power_dbm:g}{dialect.level_unit}",
         )
-        got = self._read_back(carrier)
-        if wrong := differences(carrier, got):
-            raise DeviceError(f"{self.name} did not take the settings: {'; '.join(wrong)}")
+        got = self._checked(carrier)
         setup.require("OUTP ON")
         self._session.send(["*OPC?"])
         if faults := list(self._output_faults()):
@@ -105,6 +122,12 @@ class Generator:
                 f"{self.name} has its own power limit of {limit_dbm:g} dBm, below the "
                 f"{power_dbm:g} dBm asked for: lower vna.power_dbm, or raise that limit yourself"
             )
+
+    def _checked(self, carrier: SweepSettings) -> SweepSettings:
+        got = self._read_back(carrier)
+        if wrong := differences(carrier, got):
+            raise DeviceError(f"{self.name} did not take the settings: {'; '.join(wrong)}")
+        return got
 
     def _read_back(self, carrier: SweepSettings) -> SweepSettings:
         frequency_hz = self._session.number("FREQ?")

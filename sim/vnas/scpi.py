@@ -18,7 +18,7 @@ Handler = Callable[["Call"], str | bytes | None]
 _QUEUE_LENGTH = 100
 _MAX_MESSAGE_BYTES = 2**16
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)\s*([A-Z]*)")
-_UNITS = {"": 1, "HZ": 1, "KHZ": 1e3, "MHZ": 1e6, "GHZ": 1e9, "DBM": 1, "S": 1}
+_UNITS = {"": 1, "HZ": 1, "KHZ": 1e3, "MHZ": 1e6, "GHZ": 1e9, "DBM": 1, "DB": 1, "S": 1}
 _ERRORS = {
     -104: "Data type error",
     -108: "Parameter not allowed",
@@ -77,27 +77,21 @@ class Call:
         return self.choice("ON", "OFF", "1", "0") in ("ON", "1")
 
 
-class ScpiVna:
-    """An `Emulator` with the commands that all SCPI analysers share. Subclasses add their own.
+class ScpiDevice:
+    """An `Emulator` that parses SCPI. Subclasses add their commands.
 
     In a header, [brackets] are optional, a closing 1 is a channel or port number that may be
     left out, and # is a number that the handler receives.
     """
 
-    def __init__(self, identity: str, preset: Callable[[], Sweeper], timing: Timing) -> None:
-        self.trigger_input = TriggerInput(self.external_sweep)
-        self.time_sweep: TimeSweep | None = None
+    def __init__(self, identity: str) -> None:
         self.identity = identity
-        self._preset = preset
-        self._timing = timing
         self._busy_s = 0.0
         self.reset()
 
     def reset(self) -> None:
         """Restart, as after a power cut."""
-        self.sweeper = self._preset()
         self.errors: list[tuple[int, str]] = []
-        self.armed: PointSweep | None = None  # the last sweep that had to wait for triggers
         self.numbers: dict[str, float] = {}
         self.choices: dict[str, str] = {"format": "ASC", "order": "NORM"}
         self._input = b""
@@ -110,34 +104,15 @@ class ScpiVna:
         self.on("*OPC?", self._operation_complete)
         self.add_commands()
 
+    def wait(self) -> None:
+        """Let the work that has been started come to its end."""
+
+    def _operation_complete(self, _: Call) -> str | None:
+        self.wait()
+        return self.number_text(1)
+
     def add_commands(self) -> None:
         raise NotImplementedError
-
-    def external_sweep(self) -> PointSweep | None:
-        """The sweep that a pulse at the trigger input would advance by one point."""
-        return None
-
-    @property
-    def awaits_triggers(self) -> bool:
-        return self.armed is not None and not self.armed.finished
-
-    @property
-    def radiates(self) -> bool:
-        """Whether another receiver would hear port 1 now."""
-        sweeper = self.sweeper
-        return sweeper.rf_on and (sweeper.sampling or self.awaits_triggers or self.idles_on())
-
-    def idles_on(self) -> bool:
-        """Whether the source stays on when no sweep has been asked for."""
-        return True
-
-    def arm(self, groups: list[list[Measurement]], setup_s: float) -> None:
-        self.armed = PointSweep(self.sweeper, groups, setup_s)
-        self._busy_s += self._timing.reading_s
-        self.trigger_input.sweep_armed()
-
-    def abort(self) -> None:
-        self.armed = None
 
     def connect(self) -> list[Reply]:
         self._input = b""
@@ -147,9 +122,7 @@ class ScpiVna:
         *messages, rest = (self._input + data).split(b"\n")
         replies = []
         for message in messages:
-            with self.trigger_input.lock:
-                answers = self._execute(message.decode("latin-1"))
-            if answers:
+            if answers := self._execute(message.decode("latin-1")):
                 replies.append(Reply(b";".join(answers) + b"\n", self._busy_s))
                 self._busy_s = 0.0
         self._input = rest[:_MAX_MESSAGE_BYTES]
@@ -179,10 +152,99 @@ class ScpiVna:
         self.on(header, lambda call: self.choices.update({key: call.choice(*keywords)}), 1)
         self.on(f"{header}?", lambda _: self.choices[key])
 
+    def flag(self, header: str, key: str) -> None:
+        """A switch that is kept in `choices` as "0" or "1", and starts off."""
+        self.choices[key] = "0"
+        self.on(header, lambda call: self.choices.update({key: str(int(call.switch()))}), 1)
+        self.on(f"{header}?", lambda _: self.choices[key])
+
     def stored(self, header: str, key: str) -> None:
         """A number that is kept in `numbers`, and starts as 0."""
         self.numbers[key] = 0.0
         self.numeric(header, lambda: self.numbers[key], lambda x: self.numbers.update({key: x}))
+
+    def number_text(self, value: float) -> str:
+        return f"{value:+d}" if isinstance(value, int) and value < 1e6 else f"{value:+.11E}"
+
+    def _next_error(self, _: Call) -> str:
+        code, text = self.errors.pop(0) if self.errors else (0, "No error")
+        return f'{self.number_text(code)},"{text}"'
+
+    def _execute(self, message: str) -> list[bytes]:
+        answers, branch = [], ""
+        for command in _split(message, ";"):
+            header, _, rest = command.replace("\t", " ").partition(" ")
+            if not header.startswith("*"):
+                header = header if header.startswith(":") else f"{branch}:{header}"
+                branch = header.rpartition(":")[0]
+            try:
+                answer = self._dispatch(header.upper(), tuple(_split(rest, ",")))
+            except ScpiError as error:
+                self.queue_error(error.code, _ERRORS[error.code])
+                break
+            if answer is not None:
+                answers.append(answer.encode("latin-1") if isinstance(answer, str) else answer)
+        return answers
+
+    def _dispatch(self, header: str, arguments: tuple[str, ...]) -> str | bytes | None:
+        if header not in self._resolved:
+            for template, (handler, most) in self._handlers.items():
+                if match := _pattern(template).fullmatch(header):
+                    suffix = int(match[1] or 1) if match.groups() else 1
+                    self._resolved[header] = handler, most, suffix
+                    break
+            else:
+                raise ScpiError(-113)
+        handler, most, suffix = self._resolved[header]
+        if len(arguments) > most:
+            raise ScpiError(-108)
+        return handler(Call(arguments, suffix))
+
+
+class ScpiVna(ScpiDevice):
+    """The commands that all SCPI network analysers share."""
+
+    def __init__(self, identity: str, preset: Callable[[], Sweeper], timing: Timing) -> None:
+        self.trigger_input = TriggerInput(self.external_sweep)
+        self.time_sweep: TimeSweep | None = None
+        self._preset = preset
+        self._timing = timing
+        super().__init__(identity)
+
+    def reset(self) -> None:
+        self.sweeper = self._preset()
+        self.armed: PointSweep | None = None  # the last sweep that had to wait for triggers
+        super().reset()
+
+    def _execute(self, message: str) -> list[bytes]:
+        with self.trigger_input.lock:
+            return super()._execute(message)
+
+    def external_sweep(self) -> PointSweep | None:
+        """The sweep that a pulse at the trigger input would advance by one point."""
+        return None
+
+    @property
+    def awaits_triggers(self) -> bool:
+        return self.armed is not None and not self.armed.finished
+
+    @property
+    def radiates(self) -> bool:
+        """Whether another receiver would hear port 1 now."""
+        sweeper = self.sweeper
+        return sweeper.rf_on and (sweeper.sampling or self.awaits_triggers or self.idles_on())
+
+    def idles_on(self) -> bool:
+        """Whether the source stays on when no sweep has been asked for."""
+        return True
+
+    def arm(self, groups: list[list[Measurement]], setup_s: float) -> None:
+        self.armed = PointSweep(self.sweeper, groups, setup_s)
+        self._busy_s += self._timing.reading_s
+        self.trigger_input.sweep_armed()
+
+    def abort(self) -> None:
+        self.armed = None
 
     def add_sweep_commands(self, sense: str, source: str) -> None:
         """The settings and the error queue, which all but the LibreVNA spell alike."""
@@ -243,9 +305,6 @@ class ScpiVna:
     def wait(self) -> None:
         self._busy_s += self._timing.delay_s(self.sweeper.finish())
 
-    def number_text(self, value: float) -> str:
-        return f"{value:+d}" if isinstance(value, int) and value < 1e6 else f"{value:+.11E}"
-
     def encode(self, values: FloatArray) -> str | bytes:
         """Numbers in the chosen format and byte order."""
         if self.choices["format"] == "ASC":
@@ -259,45 +318,9 @@ class ScpiVna:
         most = call.text().upper() in ("MAX", "MAXIMUM")
         self.sweeper.set_points(self.sweeper.limits.points[1] if most else call.number())
 
-    def _operation_complete(self, _: Call) -> str | None:
-        if self.awaits_triggers:
-            return None  # A real instrument does not answer until the sweep ends.
-        self.wait()
-        return self.number_text(1)
-
-    def _next_error(self, _: Call) -> str:
-        code, text = self.errors.pop(0) if self.errors else (0, "No error")
-        return f'{self.number_text(code)},"{text}"'
-
-    def _execute(self, message: str) -> list[bytes]:
-        answers, branch = [], ""
-        for command in _split(message, ";"):
-            header, _, rest = command.replace("\t", " ").partition(" ")
-            if not header.startswith("*"):
-                header = header if header.startswith(":") else f"{branch}:{header}"
-                branch = header.rpartition(":")[0]
-            try:
-                answer = self._dispatch(header.upper(), tuple(_split(rest, ",")))
-            except ScpiError as error:
-                self.queue_error(error.code, _ERRORS[error.code])
-                break
-            if answer is not None:
-                answers.append(answer.encode("latin-1") if isinstance(answer, str) else answer)
-        return answers
-
-    def _dispatch(self, header: str, arguments: tuple[str, ...]) -> str | bytes | None:
-        if header not in self._resolved:
-            for template, (handler, most) in self._handlers.items():
-                if match := _pattern(template).fullmatch(header):
-                    suffix = int(match[1] or 1) if match.groups() else 1
-                    self._resolved[header] = handler, most, suffix
-                    break
-            else:
-                raise ScpiError(-113)
-        handler, most, suffix = self._resolved[header]
-        if len(arguments) > most:
-            raise ScpiError(-108)
-        return handler(Call(arguments, suffix))
+    def _operation_complete(self, call: Call) -> str | None:
+        # A real instrument does not answer until the sweep ends.
+        return None if self.awaits_triggers else super()._operation_complete(call)
 
 
 def _short(keyword: str) -> str:

@@ -153,7 +153,8 @@ def test_damaged_packets_change_nothing():
 
 
 @pytest.mark.parametrize(
-    ("chains", "half_ticks", "latch_ticks"), [(1, 4, 8), (7, 4, 8), (8, 4, 8), (1, 8, 16), (7, 16, 24)]
+    ("chains", "half_ticks", "latch_ticks"),
+    [(1, 4, 8), (7, 4, 8), (8, 4, 8), (1, 8, 16), (7, 16, 24)],
 )
 def test_no_pulse_is_shorter_than_the_image_was_built_for(chains, half_ticks, latch_ticks):
     options = [f"-DHALF_CLOCK_TICKS={half_ticks}"] if half_ticks != 4 else []
