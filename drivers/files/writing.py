@@ -13,14 +13,15 @@ from trtc_hw.errors import writing_to
 _RENAME_WAITS_S = (0.01, 0.03, 0.1, 0.3, 0.5, 1.0, 2.0)
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | Iterable[str]) -> None:
     """Put `content` at `path`, replacing what is there. Text is written as UTF-8."""
+    parts = [content] if isinstance(content, str | bytes) else content
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with writing_to(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                file.writelines(part.encode() if isinstance(part, str) else part for part in parts)
                 file.flush()
                 os.fsync(file.fileno())
             _replace(partial, path)

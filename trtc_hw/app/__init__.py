@@ -10,6 +10,10 @@ from trtc_hw.app.report import write_report
 from trtc_hw.app.results.export import export_codes
 from trtc_hw.app.results.npz import load_result, save_result
 from trtc_hw.app.results.result import Result
+from trtc_hw.app.scans.holding import hold
+from trtc_hw.app.scans.outcome import Scan, load_scan
+from trtc_hw.app.scans.scanning import scan
+from trtc_hw.app.scans.summary import summarise_scan
 from trtc_hw.app.simulation import simulated_bench
 from trtc_hw.app.steps.fit import fit
 from trtc_hw.app.steps.map import map_codes, modulator_of
@@ -21,6 +25,7 @@ from trtc_hw.app.transfer.sending import send
 __all__ = [
     "Hooks",
     "Result",
+    "Scan",
     "Transfer",
     "apply",
     "calibrate",
@@ -29,7 +34,9 @@ __all__ = [
     "export_codes",
     "fit",
     "from_problem",
+    "hold",
     "load_result",
+    "load_scan",
     "make_safe",
     "map_codes",
     "measure",
@@ -38,9 +45,11 @@ __all__ = [
     "receive",
     "run",
     "save_result",
+    "scan",
     "send",
     "simulated_bench",
     "solve_weights",
     "steer",
+    "summarise_scan",
     "write_report",
 ]

@@ -41,8 +41,8 @@ UNITS_HELP = "dbm, dbw, w, mw, uw, db, mag or complex; or a pair: re,im or db,de
 _SINGLE_UNITS = {"dbm", "dbw", "w", "mw", "uw", "\u00b5w", "nw", "pw", "db", "mag"}
 _UNIT_PAIRS = [{"re", "im"}, *({size, phase} for size in ("db", "mag") for phase in ("deg", "rad"))]
 # Columns with these words record the set-up, though they have a unit.
-_SETTINGS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std", "azimuth"}
-_SETTINGS |= {"generator", "stdev", "variance"}
+SETTING_WORDS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std"}
+SETTING_WORDS |= {"azimuth", "generator", "stdev", "variance"}
 _SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv|cti|citi|xlsx?)", re.IGNORECASE)
 _ENOUGH_ROWS = 8  # to judge a column by how its values change
 _NAME_THE_READINGS = f"--reading-column chooses the readings, and --unit their unit ({UNITS_HELP})"
@@ -131,7 +131,7 @@ def _find_by_name(table: Table, free: list[int]) -> ReadingColumns:
     columns = [
         column
         for column in free
-        if not _SETTINGS & set(words(table.names[column]))
+        if not SETTING_WORDS & set(words(table.names[column]))
         and (unit_of(table.names[column]) or holds_complex(table, column))
     ]
     levels = [c for c in columns if unit_of(table.names[c]) in (*_SINGLE_UNITS, "power")]

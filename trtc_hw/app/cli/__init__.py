@@ -19,6 +19,7 @@ from trtc_hw.app.cli import (
     offline,
     receive,
     safe,
+    scan,
     simulate,
     study,
     transfer,
@@ -30,6 +31,7 @@ from trtc_hw.errors import DeviceError, TrtcError, full_message
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Without hardware": [demo.demo, simulate.sim, study.study],
     "On a bench": [files.init, doctor.doctor, bench.run, bench.steer, safe.safe, firmware.firmware],
+    "Patterns": [scan.hold, scan.scan],
     "Data over the air": [transfer.send, receive.receive],
     "Step by step": [
         *(bench.calibrate, offline.solve, offline.map_),

@@ -37,7 +37,7 @@ def run(
     """Calibrate, solve, map, program and measure; leave the result on the surface."""
     stored = None if calibration is None else load_result(calibration)
     announce_compiling()
-    with _resumable("run", out, resume) as (folder, hooks):
+    with resumable("run", out, resume) as (folder, hooks):
         result = loop.run(
             bench, folder, calibration=stored, resume=resume, trace=trace, hooks=hooks
         )
@@ -52,7 +52,7 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Measure each cell's response in each state, for each user."""
-    with _resumable("calibrate", out, resume) as (folder, hooks):
+    with resumable("calibrate", out, resume) as (folder, hooks):
         result = loop.calibrate(bench, folder, resume=resume, trace=trace, hooks=hooks)
     output.print_summary(as_json, summarise(result), folder=folder)
 
@@ -91,7 +91,7 @@ def measure(
 ) -> None:
     """Measure the rate that a result's codes deliver; leave them on the surface."""
     stored = load_result(codes)
-    with _resumable("measure", out, resume) as (folder, hooks):
+    with resumable("measure", out, resume) as (folder, hooks):
         result = loop.measure(
             bench,
             stored,
@@ -147,7 +147,7 @@ def steer(
 
 
 @contextmanager
-def _resumable(command: str, out: Path | None, resume: bool) -> Iterator[tuple[Path, Hooks]]:
+def resumable(command: str, out: Path | None, resume: bool) -> Iterator[tuple[Path, Hooks]]:
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run that stopped")
     folder = out or fresh_folder(command)

@@ -143,7 +143,7 @@ def _rates_table(summary: Mapping[str, Any]) -> Table:
     headings = {f"{kind}_carried_rate": f"carried\n{kind}" for kind in KINDS[1:]}
     headings |= {f"{kind}_rate": f"Shannon\n{kind}" for kind in KINDS}
     keys = [key for key in headings if summary[key] is not None]
-    table = _table("rate, bit/s/Hz", "group", *(headings[key] for key in keys))
+    table = table_of("rate, bit/s/Hz", "group", *(headings[key] for key in keys))
     table.padding = (0, 1, 0, 0)  # so that all the columns fit in 80
     for user in summary["users"]:
         table.add_row(user["name"], str(user["group"]), *(f"{user[key]:.2f}" for key in keys))
@@ -157,13 +157,13 @@ def _rates_table(summary: Mapping[str, Any]) -> Table:
 
 def _calibration_table(summary: Mapping[str, Any]) -> Table:
     keys = "snr_db", "holdout_rms_db", "holdout_error_db"
-    table = _table("user", "SNR, dB", "held-out power RMS, dB", "held-out error, dB")
+    table = table_of("user", "SNR, dB", "held-out power RMS, dB", "held-out error, dB")
     for user in summary["users"]:
         table.add_row(user["name"], *("-" if user[k] is None else f"{user[k]:.2f}" for k in keys))
     return table
 
 
-def _table(first: str, *others: str) -> Table:
+def table_of(first: str, *others: str) -> Table:
     table = Table(first, box=box.SIMPLE_HEAD)
     for heading in others:
         table.add_column(heading, justify="right")

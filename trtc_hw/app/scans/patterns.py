@@ -179,13 +179,20 @@ def _of_table(document: Document, bench: Bench) -> PatternList:
 
 
 def _of_texts(texts: list[str], lines: list[int], bench: Bench) -> PatternList:
-    """The numbers are parsed together, since only the whole column shows its notation."""
+    """Numbers with no prefix are parsed together, since only all of them show their notation.
+
+    The others are parsed singly, or a short one would pass for having lost its leading zeros.
+    """
     states = np.zeros((len(texts), bench.settings.surface.elements), dtype=np.int64)
     names, spelled = list(_numbered(states).names), []
+    # In a column of bare hex, "0b11" is four digits.
+    prefixed = all(re.match(r"\W*0[bx]", text.lower()) or _NAME.match(text) for text in texts)
     for row, text in enumerate(texts):
         if name := _NAME.fullmatch(text.lower()):
             with on_line(lines[row]):
                 states[row], names[row] = _named(name, bench), text
+        elif re.match(r"\W*0x", text.lower()) or (prefixed and text.lower().startswith("0b")):
+            states[row] = _numbers([text], [lines[row]], bench)[0]
         else:
             spelled.append(row)
     if spelled:

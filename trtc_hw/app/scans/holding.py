@@ -15,7 +15,7 @@ from trtc_hw.app.hardware import (
     surface_of,
     tracing,
 )
-from trtc_hw.app.scan.patterns import PatternSource, one_pattern, pattern_text
+from trtc_hw.app.scans.patterns import PatternSource, one_pattern, pattern_text
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.calibration.acquire.instruments import Instruments, Step, values_of
 
@@ -53,6 +53,7 @@ def hold(
                 identities.append(analyser.identity)
                 instruments = instruments_of(loaded, hooks, surface, analyser)
                 readings = read_list(instruments, states[None], "hold")[0]
+                notes += getattr(instruments.reader, "notes", ())
         # After the readings, since a triggered batch ends on another pattern.
         surface.hold(states)
     if readings is not None and loaded.settings.vna.power_only:
