@@ -46,7 +46,7 @@ def test_a_scripts_table_passes_only_if_every_order_of_frames_keeps_the_limits(
     with app.open_bench(bench.path, hooks=bench.hooks()) as opened:
         for code in product((0, 1), repeat=8):
             table, bench.table = np.zeros((2, 16, 8), int), None
-            table[1, 5] = code
+            table[1, 14 + sum(code) % 2] = code  # The table's very last code is a case apart.
             stay = min(len(list(run)) for _, run in groupby(code))
             allowed = stay >= dwell and most_switchings(table) <= (most or 8)
             assert Timing(8, most, dwell).allows(table).all() == allowed

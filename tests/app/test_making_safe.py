@@ -2,12 +2,14 @@
 
 import json
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from tests.app.benches import edit, lab, trtc
 from trtc_hw import app
+from trtc_hw.app import making_safe
 from trtc_hw.app.bench import load_bench
 from trtc_hw.app.callbacks import NO_HOOKS
 from trtc_hw.app.hardware import open_receiver
@@ -58,3 +60,13 @@ def test_a_source_with_no_switch_is_not_called_safe(tmp_path):
         state = app.make_safe(edit(bench.path, vna={"resource": None}))
     assert state.safe and state.simulated
     assert [each.device for each in state.devices] == ["surface"]
+
+
+def test_a_generator_is_turned_off_and_its_receiver_needs_no_switch(tmp_path, monkeypatch):
+    generator = Mock(identity="a generator", **{"rf_off.return_value": True})
+    monkeypatch.setattr(making_safe, "generator_of", lambda *_: generator)
+    with lab(tmp_path, groups=(0,)) as bench:
+        edit(bench.path, generator={"resource": "unused"}, vna={"resource": None})
+        state = app.make_safe(bench.path, hooks=app.Hooks(receiver=lambda *_: 0j))
+    assert [name for name, *_ in generator.method_calls] == ["rf_off", "close"]
+    assert state.safe and len(state.devices) == 3
