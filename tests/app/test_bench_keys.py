@@ -32,6 +32,7 @@ ELSEWHERE = {
     "test_own_devices.py": "callback group",
     "test_pairs.py": "model trigger objective sample_rate_hz",
     "test_triggering.py": "trigger_period_s",
+    "test_radio.py": "concurrent",
 }
 
 

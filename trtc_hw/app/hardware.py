@@ -25,7 +25,9 @@ from trtc_hw.app.callbacks import (
 )
 from trtc_hw.app.diodes import guarded
 from trtc_hw.app.generator import with_generator
+from trtc_hw.app.radio import RadioReceiver, radio_reader
 from trtc_hw.app.signals import uninterrupted
+from trtc_hw.app.sources import radio_source
 from trtc_hw.app.terminal import printable
 from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
@@ -78,14 +80,18 @@ def check_devices(bench: Bench, hooks: Hooks) -> None:
 
 def has_analyser(bench: Bench, hooks: Hooks) -> bool:
     vna = bench.settings.vna
-    return any(
+    return vna.capture or any(
         each is not None for each in (vna.resource, vna.callback, hooks.receiver, hooks.analyser)
     )
 
 
 def check_analyser(bench: Bench, hooks: Hooks) -> None:
     settings, vna = bench.settings, bench.settings.vna
-    if hooks.analyser is None and _receiver(bench, hooks) is None:
+    if vna.capture:
+        if hooks.analyser is not None or hooks.receiver is not None:
+            raise InputError(f"{bench.path}: remove vna.capture to read with a script's receiver")
+        radio_source(bench, is_moved(bench, hooks))
+    elif hooks.analyser is None and _receiver(bench, hooks) is None:
         _vna_resource(bench)
         if vna.dialect not in ("auto", *DIALECTS):
             raise InputError(
@@ -94,6 +100,11 @@ def check_analyser(bench: Bench, hooks: Hooks) -> None:
             )
         for user in settings.users:
             parameter_ports(user.parameter)
+
+
+def is_moved(bench: Bench, hooks: Hooks) -> bool:
+    """Whether one probe visits the users in turn."""
+    return hooks.move is not None or bench.settings.probe.move is not None
 
 
 def tracing(path: str | Path | None) -> AbstractContextManager[Trace | None]:
@@ -174,15 +185,20 @@ def instruments_of(
 ) -> Instruments:
     """The open devices, set up to read as the bench file says."""
     positions, move = probe_positions(bench, hooks, analyser)
-    reader = batch_reader(bench, surface, analyser)
-    triggered = bench.settings.vna.trigger == "external"
+    triggered, moved = bench.settings.vna.batched, is_moved(bench, hooks)
+    reader: BatchReader
+    if bench.settings.vna.capture:
+        reader = radio_reader(bench, surface, analyser, lambda: instruments.position, moved)
+    else:
+        reader = batch_reader(bench, surface, analyser)
 
     def turn(azimuth_deg: float, elevation_deg: float) -> None:
         positioner_of(bench, hooks, analyser)(azimuth_deg, elevation_deg)
 
-    return Instruments(
+    instruments: Instruments = Instruments(
         surface, analyser, positions, reader, move, record, hooks.progress, triggered, turn=turn
     )
+    return instruments
 
 
 def batch_reader(bench: Bench, surface: Surface, analyser: Analyser) -> BatchReader:
@@ -209,9 +225,11 @@ def probe_positions(
     """
     users, parameters = bench.settings.users, bench.sweep.parameters
     traces = tuple(parameters.index(user.parameter) for user in users)
+    if bench.settings.vna.capture:  # Each user has its own samples, whatever its parameter.
+        traces = tuple(range(len(users)))
     move, reference = hooks.move, bench.settings.probe.move
     if move is None and reference is None:
-        if len(parameters) < len(users):
+        if len(set(traces)) < len(users):
             raise InputError(
                 f"{bench.path}: two users have the same parameter; give each its own VNA port, or, "
                 'if one probe is moved between them, add [probe] with move = "prompt"'
@@ -322,6 +340,8 @@ def open_receiver(bench: Bench, hooks: Hooks, trace: Trace | None) -> Analyser:
     if hooks.analyser is not None:
         return cast(Analyser, BorrowedAnalyser("analyser", hooks.analyser))
     vna, receiver = bench.settings.vna, _receiver(bench, hooks)
+    if vna.capture:
+        return RadioReceiver()
     if receiver is not None:
         return CallbackAnalyser(receiver, vna.power_only)
     return open_analyser(

@@ -25,6 +25,7 @@ from trtc_hw.app.results.compatibility import (
     check_made_for,
     check_reusable,
     check_same_controller,
+    check_same_scale,
     check_same_settings,
     with_users_of,
 )
@@ -170,6 +171,7 @@ def measure(
     """
     loaded = load_bench(bench)
     check_made_for(result, loaded)
+    check_same_scale(result, loaded)
     check_within_limits(loaded, result)
     loaded = with_users_of(result, loaded)
     if not _can_measure(loaded, result):
@@ -265,7 +267,7 @@ def _finished(opened: OpenBench, result: Result) -> Result:
     """Store the result, and add what closing the devices showed, which holds for this run only."""
     notes = tuple(note for note in result.notes if note != RF_LEFT_ON)
     export_tables(opened.folder.path, opened.folder.save(replace(result, notes=notes)))
-    result = replace(result, notes=(*opened.notes, *notes))
+    result = replace(result, notes=tuple(dict.fromkeys((*opened.notes, *notes))))
     if opened.notes:
         opened.folder.note(summary=summarise(result))
     return result

@@ -1,4 +1,4 @@
-"""The bench file's [capture] table: where `trtc send` gets each user's samples."""
+"""The bench file's [capture] table: where each user's samples come from."""
 
 from typing import Self
 

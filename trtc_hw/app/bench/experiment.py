@@ -137,7 +137,7 @@ class Experiment(Section):
 
     @property
     def level_kind(self) -> Literal["s21", "power", "relative"]:
-        """What 20 log10 |reading| is. A "relative" level compares only with one user's others."""
+        """What 20 log10 |reading| is. A "relative" level is over the radio's own noise in 1 Hz."""
         return "relative" if self.radio else "power" if self.power_only else "s21"
 
     @property
@@ -146,11 +146,12 @@ class Experiment(Section):
         return {
             "s21": "|S21|, dB",
             "power": "received power, dB relative to the source",
-            "relative": "level, dB with no absolute scale",
+            "relative": "level over the radio's noise, dB-Hz",
         }[self.level_kind]
 
     @property
     def noise_w(self) -> FloatArray:
+        """As the bench file gives it. A radio's is measured instead: see `problem_of`."""
         own_dbm = [user.noise_dbm for user in self.users]
         return np.array([dbm_to_w(self.link.noise_dbm if dbm is None else dbm) for dbm in own_dbm])
 

@@ -35,6 +35,7 @@ class Bench:
             frequency_hz=settings.vna.frequency_hz,
             averages=settings.vna.averages,
             power_only=settings.vna.power_only,
+            radio=settings.vna.capture,
             users=settings.users,
             link=settings.link,
             solver=settings.solver,

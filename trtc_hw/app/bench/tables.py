@@ -62,6 +62,7 @@ class VnaSettings(Section):
     dialect: Annotated[str, AnyCase] = "auto"
     visa_library: str = "@py"
     callback: str | None = None
+    capture: bool = False  # the readings come from the samples of [capture]
     power_only: bool = False
     power_dbm: Dbm = -10.0
     max_power_dbm: Dbm = 0.0
@@ -82,6 +83,13 @@ class VnaSettings(Section):
             )
         if self.resource is not None and self.callback is not None:
             raise ValueError("give resource or callback, not both")
+        if self.capture and (self.resource or self.callback):
+            raise ValueError("capture = true takes the place of resource and callback: remove that")
+        if self.capture and (self.power_only or self.points > 1 or self.trigger == "external"):
+            raise ValueError(
+                "a radio reads one carrier with its phase, and needs no trigger: with "
+                "capture = true, remove power_only, span_hz, points and trigger"
+            )
         if (self.span_hz > 0) != (self.points > 1) or self.points % 2 == 0:
             raise ValueError(
                 "a sweep needs span_hz above zero and an odd number of points, "
@@ -94,6 +102,11 @@ class VnaSettings(Section):
         if self.power_only and self.points > 1:
             raise ValueError("power_only readings are taken at one frequency: remove the sweep")
         return self
+
+    @property
+    def batched(self) -> bool:
+        """Whether readings come in quick bursts, with pauses between."""
+        return self.capture or self.trigger == "external"
 
 
 class GeneratorSettings(Section):
@@ -134,6 +147,8 @@ class BenchSettings(Section):
     def _check_across_tables(self) -> Self:
         if self.codes.refine_rounds and self.vna.power_only:
             raise ValueError("codes.refine_rounds needs complex readings, not vna.power_only")
+        if self.vna.capture and (self.capture is None or self.capture.vna):
+            raise ValueError("vna.capture = true needs [capture], with a callback or zeromq")
         if self.generator and (self.vna.points > 1 or self.vna.trigger == "external"):
             raise ValueError(
                 "a [generator] gives one steady carrier: remove vna.span_hz, points and trigger"

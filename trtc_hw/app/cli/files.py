@@ -190,7 +190,7 @@ def _inspect_result(result: Result, as_json: bool) -> None:
         has_parameters = was_measured or any(user.parameter != User().parameter for user in users)
         output.out.print("users:")
         for index, user in enumerate(users):
-            parameter = f", {user.parameter}" * has_parameters
+            parameter = f", {user.parameter}" * (has_parameters and not result.experiment.radio)
             place = f", at {list(user.position_m)} m" if user.position_m else ""
             output.out.print(f"  {index}: {user.name}, group {user.group}{parameter}{place}")
 

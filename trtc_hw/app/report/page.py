@@ -47,11 +47,16 @@ def _page(result: Result, appendix: str, figures: dict[str, str]) -> str:
         kinds=list(result.rates),
         figures=figures,
         harmonics=harmonics,
-        harmonics_dbm=harmonics and power_db(1000 * harmonics.power),
+        harmonics_db=harmonics and power_db(harmonics.power / _unit_w(result)),
         radiated=harmonics and _radiated_shares(result),
         most_users=MOST_PANELS,
         version=__version__,
     )
+
+
+def _unit_w(result: Result) -> float:
+    """What 0 dB stands for: a milliwatt, or a radio's noise in one hertz."""
+    return result.experiment.feed_amplitude**2 if result.experiment.radio else 1e-3
 
 
 def _spectrum(result: Result) -> Spectrum | None:

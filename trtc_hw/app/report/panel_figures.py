@@ -30,7 +30,8 @@ def responses(result: Result) -> Figure | None:
     if result.calibration is None:
         return None
     channels = channels_of(result.calibration, result.cell)
-    return _level_and_phase(result, channels, user_labels(result), "response, dB")
+    label = "over the noise, dB-Hz" if result.experiment.radio else "response, dB"
+    return _level_and_phase(result, channels, user_labels(result), label)
 
 
 def weights(result: Result) -> Figure | None:

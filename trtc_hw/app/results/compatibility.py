@@ -73,6 +73,18 @@ def check_reusable(stored: Result, bench: Bench) -> None:
             "additive: calibrate again, or remove that key"
         )
     check_made_for(stored, bench)
+    check_same_scale(stored, bench)
+
+
+def check_same_scale(stored: Result, bench: Bench) -> None:
+    """A radio's readings have no absolute scale, so they compare only with a radio's."""
+    if stored.experiment.radio != bench.settings.vna.capture:
+        then, now = ("a radio", "none") if stored.experiment.radio else ("no radio", "one")
+        raise InputError(
+            f"the stored result was read with {then}, and {bench.path} reads with {now}. A "
+            "radio's readings have no absolute scale, so the two cannot be compared: calibrate "
+            "on this bench"
+        )
 
 
 def with_users_of(stored: Result, bench: Bench) -> Bench:

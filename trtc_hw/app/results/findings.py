@@ -232,11 +232,13 @@ def _measurement(result: Result) -> Iterator[str]:
     if calibration is not None and not codes.static:
         slots = codes.states.shape[2]
         vna_noise_w = (calibration.noise_std * result.experiment.feed_amplitude) ** 2 / slots
-        power_w = np.mean(np.abs(measurement.received) ** 2, axis=1) + result.experiment.noise_w
+        assert result.problem is not None
+        power_w = np.mean(np.abs(measurement.received) ** 2, axis=1) + result.problem.noise_w
         share = np.max(vna_noise_w * (1 + measurement.rates.sinr) / power_w)
         if share > NOISE_SHARE:
+            whose = "readings'" if result.experiment.radio else "VNA's own"
             yield (
-                f"The VNA's own noise is up to {min(share, 1):.0%} of a user's noise and "
+                f"The {whose} noise is up to {min(share, 1):.0%} of a user's noise and "
                 "distortion, so the measured rate understates the link. Raise vna.averages, or "
                 "narrow vna.if_bandwidth_hz."
             )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -72,7 +73,9 @@ def calibrate_on(opened: OpenBench) -> Result:
     opened.instruments.analyser.rf_off()
     if bench.settings.calibration.model == "coupled":
         opened.instruments.progress("fit", 0, 0)
-    return _fitted(bench, opened.experiment, by_position).timed("calibrate", start_s)
+    result = _fitted(bench, opened.experiment, by_position)
+    caveats = getattr(opened.instruments.reader, "caveats", ())
+    return replace(result, notes=(*result.notes, *caveats)).timed("calibrate", start_s)
 
 
 def rebuild(folder: Path) -> Result:
@@ -100,7 +103,7 @@ def rebuild(folder: Path) -> Result:
             plan_of(bench),
             settings.surface.tiles,
             journal,
-            settings.vna.trigger == "external",
+            settings.vna.batched,
         )
     except InputError as error:
         raise InputError(f"{folder}: {error}") from error

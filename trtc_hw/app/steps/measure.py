@@ -8,6 +8,7 @@ import numpy as np
 from trtc_hw.app.connecting import OpenBench
 from trtc_hw.app.diodes import under_stricter_limits
 from trtc_hw.app.hardware import source_off
+from trtc_hw.app.results.compatibility import check_same_scale
 from trtc_hw.app.results.notes import drift_notes, wild_notes
 from trtc_hw.app.results.result import Measurement, Result, codes_of
 from trtc_hw.app.steps.map import corrected_codes
@@ -23,6 +24,7 @@ def step_through(
     opened: OpenBench, result: Result, codes: Codes, stage: str, reference: IntArray | None = None
 ) -> Trial:
     """Read each slot of `codes` as a static pattern, with `reference` between them for drift."""
+    check_same_scale(result, opened.bench)
     problem = result.problem or problem_of(result)
     stepped = read_patterns(
         opened.instruments,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.app.bench.experiment import Experiment, SolverSettings, User
 from trtc_hw.app.results.result import Beams, Result, is_static
-from trtc_hw.app.results.table_plan import slots_for
+from trtc_hw.app.results.table_plan import limits_of, planned_slot_s, slots_for
 from trtc_hw.app.validation import changed
 from trtc_hw.calibration import channels_of
 from trtc_hw.cell import Cell
@@ -46,6 +46,11 @@ def solve_weights(
     if result.calibration is None and (groups, noise_dbm, feed_power_dbm) != (None, None, None):
         raise InputError("groups, noise and feed power can be changed only for a calibration")
     experiment = result.experiment
+    if experiment.radio and (noise_dbm, feed_power_dbm) != (None, None):
+        raise InputError(
+            "this calibration is from a radio, which has no absolute scale: its noise was "
+            "measured, and neither that nor the feed's power can be given in dBm"
+        )
     users = experiment.users
     if groups is not None:
         labels = group_labels(groups, len(users)).tolist()
@@ -87,7 +92,15 @@ def problem_of(result: Result) -> Problem:
     peak = useful_peak(cell, 1 if is_static(result) else slots_for(result))
     power_w = (experiment.feed_amplitude * peak) ** 2
     channels = channels_of(result.calibration, cell)
-    return Problem(channels, experiment.groups, power_w, experiment.noise_w, objective)
+    noise_w = experiment.noise_w
+    if experiment.radio:  # Its readings are scaled to a noise of 1 in each hertz.
+        noise_w = np.full(len(noise_w), experiment.feed_amplitude**2 / period_s_of(result))
+    return Problem(channels, experiment.groups, power_w, noise_w, objective)
+
+
+def period_s_of(result: Result) -> float:
+    """The period of the result's codes, for which its problem has the noise."""
+    return slots_for(result) * planned_slot_s(result.experiment.codes, limits_of(result))
 
 
 def _solve_together(problem: Problem, method: str) -> Beams:
