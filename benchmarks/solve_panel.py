@@ -1,4 +1,4 @@
-"""Solve a panel with nec2c: `python -m benchmarks.solve_panel KIND SIDE SEED FILE.npz`.
+"""Solve a panel with nec2c: `python -m benchmarks.solve_panel KIND SIDE SEED FILE.npz [arc]`.
 
 nec2c is a method-of-moments program (Debian's package `nec2c`). docs/coupling.md describes the two
 kinds of panel and the file. The panels in tests/data/panels have seed 1.
@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray
-from trtc_hw.geometry import element_positions_m
+from trtc_hw.geometry import direction, element_positions_m
 
 KINDS = ("transmitarray", "dipoles")
 MHZ, SEGMENTS, OHMS = 5500.0, 7, 50.0
 WAVE_M = 299.792458 / MHZ
+ARC_DEG, ARC_RANGE_M = np.linspace(-60, 60, 49), 3.0  # the users of a turntable's cut
 
 
 def impedances(centres_m: FloatArray, *, ground: bool) -> ComplexArray:
@@ -53,8 +54,8 @@ def scattering(z: ComplexArray, matched: int = 0) -> ComplexArray:
     return np.asarray(s * root / root[:, None])
 
 
-def solve_panel(kind: str, side: int, seed: int) -> dict[str, Any]:
-    """The arrays of a `SolvedPanel` of `side` x `side` cells, with four users."""
+def solve_panel(kind: str, side: int, seed: int, *, arc: bool = False) -> dict[str, Any]:
+    """The arrays of a `SolvedPanel` of `side` x `side` cells, with four users or an `arc`."""
     if kind not in KINDS:
         raise SystemExit(f"the kind must be {' or '.join(KINDS)}, not {kind!r}")
     rng, n = np.random.default_rng(seed), side * side
@@ -62,7 +63,10 @@ def solve_panel(kind: str, side: int, seed: int) -> dict[str, Any]:
     feed_m = np.array([[0, 0, 0.4 * side * WAVE_M]])
     azimuth = np.radians(np.array([-45, -18, 15, 42]) + rng.uniform(-8, 8, 4))
     towards = np.column_stack([np.sin(azimuth), rng.uniform(-0.2, 0.2, 4), np.cos(azimuth)])
-    users_m = towards * rng.uniform(2.5, 4, (4, 1))
+    users_m: FloatArray = towards * rng.uniform(2.5, 4, (4, 1))
+    if arc:
+        users_m = ARC_RANGE_M * direction(ARC_DEG, 0)
+    k = len(users_m)
     spread = np.exp(rng.normal(0, 0.03, (n, 2)) + 1j * rng.normal(0, 0.06, (n, 2)))
     if kind == "dipoles":
         s = scattering(impedances(np.vstack([grid_m, -feed_m, users_m]), ground=False))
@@ -70,7 +74,7 @@ def solve_panel(kind: str, side: int, seed: int) -> dict[str, Any]:
         diode = np.array([3 + 0.45e-9j * omega, 3 + 1 / (0.05e-12j * omega)])
         passive = np.minimum(abs(spread), 1) * spread / abs(spread)
         cells = ((diode - OHMS) / (diode + OHMS) * passive)[..., None, None]
-        coupling, feed, paths, direct = s[:n, :n], s[:n, n], s[-4:, :n], s[-4:, n]
+        coupling, feed, paths, direct = s[:n, :n], s[:n, n], s[-k:, :n], s[-k:, n]
     else:
         raised_m = grid_m + np.array([0, 0, WAVE_M / 4])
         back = scattering(impedances(np.vstack([raised_m, feed_m]), ground=True), n)
@@ -81,14 +85,15 @@ def solve_panel(kind: str, side: int, seed: int) -> dict[str, Any]:
         coupling = np.kron(back[:n, :n], [[1, 0], [0, 0]]) + np.kron(
             front[:n, :n], [[0, 0], [0, 1]]
         )
-        feed, paths = np.kron(back[:n, n], [1, 0]), np.kron(front[-4:, :n], [0, 1])
-        direct = np.zeros(4, complex)
+        feed, paths = np.kron(back[:n, n], [1, 0]), np.kron(front[-k:, :n], [0, 1])
+        direct = np.zeros(k, complex)
     arrays = {"cells": cells, "coupling": coupling, "feed": feed, "paths": paths, "direct": direct}
     single = {name: value.astype(np.complex64) for name, value in arrays.items()}
     return single | {"users_m": users_m, "feed_m": -feed_m[0]}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 5:
+    if len(sys.argv) < 5 or sys.argv[5:] not in ([], ["arc"]):
         raise SystemExit(__doc__)
-    np.savez_compressed(sys.argv[4], **solve_panel(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))
+    solved = solve_panel(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), arc=len(sys.argv) > 5)
+    np.savez_compressed(sys.argv[4], **solved)

@@ -29,6 +29,9 @@ class DirectPath:
     user_m: FloatArray
     frequency_hz: float
 
+    def loss_at_db(self, feed_m: FloatArray) -> float:
+        return self._loss_db(np.zeros(5), feed_m)
+
     def loss_near_db(self, feed_m: FloatArray) -> float:
         """The least loss, with the user where it is said to be and the feed close to `feed_m`."""
         reach = [(-FEED_TOLERANCE, FEED_TOLERANCE)] * 3 + [(0, 0)] * 2

@@ -1,12 +1,13 @@
 """The control loop from Python: the same steps as the `trtc` command. See docs/python.md."""
 
+from trtc_hw.app.aperture import aperture_of
 from trtc_hw.app.callbacks import Hooks
 from trtc_hw.app.demonstration import demo
 from trtc_hw.app.doctor import check_bench
 from trtc_hw.app.hardware import open_bench
 from trtc_hw.app.loop import apply, calibrate, measure, run, steer
 from trtc_hw.app.making_safe import make_safe
-from trtc_hw.app.report import write_report
+from trtc_hw.app.report import write_figures, write_report
 from trtc_hw.app.results.export import export_codes
 from trtc_hw.app.results.npz import load_result, save_result
 from trtc_hw.app.results.result import Result
@@ -27,6 +28,7 @@ __all__ = [
     "Result",
     "Scan",
     "Transfer",
+    "aperture_of",
     "apply",
     "calibrate",
     "check_bench",
@@ -51,5 +53,6 @@ __all__ = [
     "solve_weights",
     "steer",
     "summarise_scan",
+    "write_figures",
     "write_report",
 ]

@@ -2,16 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trtc_hw.app.bench import Bench
+from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.bench.experiment import User
 from trtc_hw.app.path_check import PathCheck
 from trtc_hw.app.results.compatibility import check_made_for, with_users_of
 from trtc_hw.app.results.result import Result
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, positive_number, sum_by_label
+from trtc_hw.arrays import (
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    int_array,
+    positive_number,
+    sum_by_label,
+)
 from trtc_hw.beam import Beam, beam_of, summed_towards
 from trtc_hw.calibration import Calibration, channels_of
 from trtc_hw.errors import InputError
@@ -35,6 +43,7 @@ class Aperture:
     rows: int
     reference: str | None = None  # the user at whom the cells were measured
     findings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what the calibration could not check
 
     @property
     def measured(self) -> bool:
@@ -44,12 +53,16 @@ class Aperture:
         self, direction_deg: ArrayLike | None = None, focus_m: ArrayLike | None = None
     ) -> IntArray:
         """Each element's state for the strongest field in a direction, or at a spot."""
+        return largest_sum(self.responses(direction_deg, focus_m))[self.tiles]
+
+    def responses(self, direction_deg: ArrayLike | None, focus_m: ArrayLike | None) -> ComplexArray:
+        """What each tile, in each state, adds to the field there."""
         onward = onward_paths(self.elements_m, self.frequency_hz, direction_deg, focus_m)
-        return largest_sum(sum_by_label(self.fields * onward[:, None], self.tiles))[self.tiles]
+        return sum_by_label(self.fields * onward[:, None], self.tiles)
 
     def field(
         self,
-        patterns: IntArray,
+        patterns: ArrayLike,
         azimuth_deg: ArrayLike,
         elevation_deg: ArrayLike = 0.0,
         range_m: float | None = None,
@@ -72,18 +85,24 @@ class Aperture:
         waves = self._waves(states).reshape(self.rows, -1)
         return beam_of(waves, self.elements_m, self.frequency_hz, direction_deg, focus_m)
 
-    def _waves(self, patterns: IntArray) -> ComplexArray:
-        return np.asarray(self.fields[np.arange(len(self.fields)), patterns])
+    def _waves(self, patterns: ArrayLike) -> ComplexArray:
+        states, (count, state_count) = int_array("patterns", patterns), self.fields.shape
+        if states.shape[-1:] != (count,) or ((states < 0) | (states >= state_count)).any():
+            raise InputError(
+                f"a pattern must be a row of {count} states, each from 0 to {state_count - 1}"
+            )
+        return np.asarray(self.fields[np.arange(count), states])
 
 
 def aperture_of(
-    bench: Bench, calibration: Result | None = None, reference: str | None = None
+    bench: str | Path | Bench, calibration: Result | None = None, reference: str | None = None
 ) -> Aperture:
     """The bench's panel, from its geometry or from the cells that `calibration` measured.
 
     The cells are taken as the user `reference` saw them. By default that is the user, of those
     with a position, whose channels are closest to one direct path.
     """
+    bench = load_bench(bench)
     panel, frequency_hz = bench.settings.surface, bench.settings.vna.frequency_hz
     elements_m, feed_m = panel.elements_m(frequency_hz), panel.feed_position_m
     feed = np.ones(panel.elements, complex)
@@ -115,6 +134,7 @@ def aperture_of(
     if user not in check.placed:
         raise InputError(f"{bench.path}: {users[user].name} has no position_m")
 
+    check_responds(cells, user, users[user].name)
     cells = check.settled(user)
     # Only the differences between states are measured. Their mean is the cell table's.
     resting = channels_of(cells, bench.cell)[user] * bench.cell.transmission.mean()
@@ -128,6 +148,7 @@ def aperture_of(
         tiles=cells.tiles,
         reference=users[user].name,
         findings=check.findings(user),
+        notes=check.notes(user),
     )
 
 
@@ -145,6 +166,14 @@ def calibrated_users(bench: Bench, stored: Result) -> tuple[Calibration, tuple[U
         now.model_copy(update={"position_m": now.position_m or then.position_m})
         for then, now in pairs
     )
+
+
+def check_responds(cells: Calibration, user: int, name: str) -> None:
+    if not np.abs(cells.responses[user]).max() > 1e-12 * np.abs(cells.leakage[user]):
+        raise InputError(
+            f"no pattern changed the reading of {name} in this calibration: check the bench with "
+            "`trtc doctor`, and calibrate again"
+        )
 
 
 def user_index(users: Sequence[User], name: str) -> int:

@@ -4,10 +4,12 @@ Each function takes the path of a bench file, or the value that `open_bench` yie
 """
 
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from trtc_hw.app.aiming import Steered, aim
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
 from trtc_hw.app.connecting import OpenBench, connect
@@ -44,21 +46,11 @@ from trtc_hw.app.steps.map import map_codes, planned_table
 from trtc_hw.app.steps.measure import measure_on
 from trtc_hw.app.steps.program import check_group, check_playable, program, slot_time_s
 from trtc_hw.app.steps.solve import solve_weights
-from trtc_hw.arrays import IntArray, whole_number
-from trtc_hw.beam import Beam, beam_of
+from trtc_hw.arrays import whole_number
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.errors import InputError
-from trtc_hw.geometry import spherical_wave
-from trtc_hw.mapping import steer as steered_states
 
 DEFAULT_REFINE_ROUNDS = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Steered:
-    states: IntArray  # rows x columns, seen from the front
-    simulated: bool
-    beam: Beam | None = None  # where geometry predicts that the pattern points
 
 
 def run(
@@ -196,41 +188,39 @@ def steer(
     *,
     direction_deg: tuple[float, float] | None = None,
     focus_m: tuple[float, float, float] | None = None,
+    calibration: Result | str | Path | None = None,
+    users: Sequence[str] = (),
+    nulls: Sequence[str] = (),
+    reference: str | None = None,
     trace_file: str | Path | None = None,
     hooks: Hooks = NO_HOOKS,
 ) -> Steered:
     """Latch the pattern that points at `direction_deg` (azimuth, elevation), and return it.
 
-    With `focus_m` (x, y, z) instead, it focuses on that spot.
+    With `focus_m` (x, y, z) instead, it focuses on that spot. With a `calibration`, a result or
+    its folder, it uses the cells as the user `reference` saw them, and not geometry alone. It can
+    then serve `users`, and keep power from `nulls`; both are lists of names.
     """
     loaded = load_bench(bench)
-    panel, frequency_hz = loaded.settings.surface, loaded.settings.vna.frequency_hz
-    if panel.feed_position_m is None:
-        raise InputError(f"{loaded.path}: steering needs surface.feed_position_m")
-    elements_m = panel.elements_m(frequency_hz)
-    states = steered_states(
-        elements_m,
-        panel.feed_position_m,
-        frequency_hz,
-        loaded.cell,
+    stored = load_result(calibration) if isinstance(calibration, str | Path) else calibration
+    steered = aim(
+        loaded,
+        stored,
         direction_deg=direction_deg,
         focus_m=focus_m,
-        tiles=panel.tiles,
+        users=users,
+        nulls=nulls,
+        reference=reference,
     )
-    aperture = loaded.cell.transmission[states] * spherical_wave(
-        elements_m, panel.feed_position_m, frequency_hz
-    )
-    beam = beam_of(
-        aperture.reshape(panel.rows, panel.columns),
-        elements_m,
-        frequency_hz,
-        direction_deg,
-        focus_m,
-    )
-    with tracing(trace_file) as trace, surface_of(loaded, trace, hooks) as surface:
-        surface.hold(states)
+
+    def check(controller: SurfaceCapabilities) -> None:
+        if stored is not None:
+            check_same_controller(stored, controller)
+
+    with tracing(trace_file) as trace, surface_of(loaded, trace, hooks, check) as surface:
+        surface.hold(steered.states.ravel())
         simulated = is_simulated(loaded, surface.capabilities.identity)
-    return Steered(states.reshape(panel.rows, panel.columns), simulated, beam)
+    return replace(steered, simulated=simulated or steered.simulated)
 
 
 def _check_resumable(folder: RunFolder, bench: Bench) -> None:

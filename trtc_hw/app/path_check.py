@@ -19,12 +19,15 @@ from trtc_hw.drivers.surface.wiring import BIT_ORDERS, ORDERS
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import spherical_wave
 
-# Spread between cells and their coupling cost full-wave transmitarrays up to 0.3 dB. Echoes that
-# are 6 dB under the direct path cost about 0.5 dB.
-FITS_DB = 0.5
+# Spread between cells and their coupling cost full-wave transmitarrays under 0.2 dB. Echoes that
+# are 8 dB under the direct path cost about 0.35 dB.
+FITS_DB = 0.3
 # Another explanation must be better by this much, and one that is within it of the best is as good.
 CLEARLY_DB = 0.4
-_MOST_WIRINGS = 3  # named in a finding
+_MOST_LEFT_DB = (
+    2.0  # An explanation that leaves more than this is none. Strong echoes leave 1.5 dB.
+)
+_NOTED_DEG = 3.0  # A user who is seen further than this from its position has a note.
 _MOST_USERS = 4  # on whom other wirings are tried, since each try is a search
 
 
@@ -69,26 +72,58 @@ class PathCheck:
             )
         return tuple(finding for finding in found if finding)
 
+    def notes(self, user: int) -> tuple[str, ...]:
+        """What a calibration that fits one direct path cannot rule out."""
+        name, notes = self._users[user].name, []
+        if min(self._losses_db[user]) > FITS_DB:
+            return ()
+        if self._feed_m is None:
+            return (
+                f"With no surface.feed_position_m, the position of {name} is taken on trust, and "
+                "a wiring that mirrors or turns the panel would not show.",
+            )
+        path = self._paths(user, self._elements_m)[int(np.argmin(self._losses_db[user]))]
+        stated_deg, seen_deg = self._directions_deg(path)
+        if (apart_deg := np.hypot(*(seen_deg - stated_deg))) > _NOTED_DEG:
+            notes.append(
+                f"The cells see {name} {apart_deg:.0f} degrees from where the bench file puts it. "
+                "That is taken as an error in surface.feed_position_m, which does no harm. If it "
+                "is the user's position_m that is wrong, beams will miss by as much."
+            )
+        if any(
+            all(
+                min(self._stated_db(k, self._elements_m[cells])) <= FITS_DB
+                for k in self._voters(user)
+            )
+            for _, cells in _other_wirings(self._panel, self._cell)
+        ):
+            notes.append(
+                f"From where {name} is, the panel would look the same with another wiring order, "
+                "so this calibration does not check the wiring. One to the side and above would."
+            )
+        return tuple(notes)
+
     def _wrong_path(self, user: int) -> str | None:
         name, stated_db = self._users[user].name, min(self._losses_db[user])
         if stated_db <= FITS_DB:
             return None
-        paths = self._paths(user, self._elements_m)
-        free_db = [path.loss_anywhere_db(self._feed_m) for path in paths]
         start = f"The calibration of {name} is not of one direct path"
-        # Noise of this share of the power would cost about half as much.
+        # An error of this share of the power would cost about half as much.
         cells = self._candidates[0]
         noise_db = 10 * np.log10(
             1 + fit_error_power(cells)[user] / (2 * surface_power(cells)[user] + 1e-300)
         )
         if noise_db > stated_db / 2:
+            cause = "noise: calibrate again, with more averages"
+            if cells.misfit_std[user] > cells.noise_std[user]:
+                cause = "not noise: the readings are no sum over cells, as when the cells couple"
             return (
-                f"The calibration of {name} is too noisy to show one direct path, and a beam from "
-                f"it may lose about {stated_db:.1f} dB. Calibrate again, with more averages."
+                f"The calibration of {name} has too large an error to show one direct path, and a "
+                f"beam from it may lose about {stated_db:.1f} dB. That error is {cause}."
             )
-        if stated_db - min(free_db) > max(CLEARLY_DB, min(free_db)):
+        if elsewhere := self._elsewhere(user)[1]:
             return (
-                f"{start} from where the bench file puts it: {self._arrival(paths, free_db)}. "
+                f"{start} from where the bench file puts it: {elsewhere}. "
                 "Check its position_m, surface.feed_position_m and surface.pitch_m. If the "
                 "user's position is wrong, beams will miss by as much."
             )
@@ -98,10 +133,22 @@ class PathCheck:
             "calibration holds only where it was made, and a beam elsewhere loses about as much."
         )
 
-    def _arrival(self, paths: Sequence[DirectPath], losses_db: Sequence[float]) -> str:
-        """The direction in which the channels put the user, if the feed is where it should be."""
+    def _elsewhere(self, user: int) -> tuple[float, str]:
+        """The loss if the positions are wrong, and where the user would then be."""
+        paths = self._paths(user, self._elements_m)
+        free_db = [path.loss_anywhere_db(self._feed_m) for path in paths]
+        if self._feed_m is None or not _explains(min(self._losses_db[user]), min(free_db)):
+            return np.inf, ""
+        stated, seen = np.round(self._directions_deg(paths[np.argmin(free_db)])).astype(int)
+        return min(free_db), (
+            f"the file has azimuth {stated[0]} and elevation {stated[1]} degrees, and the cells "
+            f"see it at {seen[0]} and {seen[1]}"
+        )
+
+    def _directions_deg(self, path: DirectPath) -> FloatArray:
+        """The user's azimuth and elevation: as stated, and as seen if the feed is as stated."""
         assert self._feed_m is not None
-        path, hz = paths[int(np.argmin(losses_db))], self._frequency_hz
+        hz = self._frequency_hz
         feed, onward = spherical_wave(self._elements_m, [self._feed_m, path.user_m], hz)
         turns = np.angle(sum_by_label(feed * onward, path.tiles))
         seen = (path.channels * np.exp(-1j * turns))[path.tiles] * onward
@@ -109,34 +156,41 @@ class PathCheck:
             seen.conj().reshape(self._panel.rows, -1), self._elements_m, hz, None, path.user_m
         )
         x, y, z = path.user_m
-        azimuth_deg, elevation_deg = np.degrees(np.arctan2([x, y], [abs(z), np.hypot(x, z)]))
-        return (
-            f"that is azimuth {round(azimuth_deg)} and elevation {round(elevation_deg)} degrees, "
-            f"and the cells see it at {round(beam.azimuth_deg)} and {round(beam.elevation_deg)}"
-        )
+        stated_deg = np.degrees(np.arctan2([x, y], [abs(z), np.hypot(x, z)]))
+        return np.array([stated_deg, (beam.azimuth_deg, beam.elevation_deg)])
+
+    def _voters(self, user: int) -> list[int]:
+        """Users off the axis show a mirrored panel that one on the axis cannot, so several vote."""
+        return [user, *(other for other in self.placed if other != user)][:_MOST_USERS]
 
     def _wrong_wiring(self, user: int) -> str | None:
-        """Users off the axis show a mirrored panel that one on the axis cannot, so several vote."""
-        users = [user, *(other for other in self.placed if other != user)][:_MOST_USERS]
+        users = self._voters(user)
         stated_db = float(np.mean([min(self._losses_db[each]) for each in users]))
         if stated_db <= FITS_DB:
             return None
+        wirings = dict(_other_wirings(self._panel, self._cell))
         losses_db = {
             keys: np.mean([min(self._stated_db(each, self._elements_m[cells])) for each in users])
-            for keys, cells in _other_wirings(self._panel, self._cell)
+            for keys, cells in wirings.items()
         }
-        best_db = min(losses_db.values(), default=np.inf)
-        # The best of a dozen wirings gains something by chance, so it must explain most of it.
-        if stated_db - best_db < max(CLEARLY_DB, 2 * best_db):
+        best_db = float(min(losses_db.values(), default=np.inf))
+        # To one user, a panel that is mirrored or turned looks like a wrong position.
+        moved_db, elsewhere = self._elsewhere(user) if len(users) == 1 else (np.inf, "")
+        if not _explains(stated_db, best_db) or moved_db < best_db - CLEARLY_DB:
             return None
-        ranked = sorted(losses_db, key=lambda keys: round(losses_db[keys], 2))
-        fitting = [keys for keys in ranked if losses_db[keys] < best_db + CLEARLY_DB]
-        return (
+        fitting = [keys for keys in wirings if losses_db[keys] < best_db + CLEARLY_DB]
+        if (feed_m := self._feed_m) is not None:  # The first needs the least change of the feed.
+            paths = {keys: self._paths(user, self._elements_m[wirings[keys]]) for keys in fitting}
+            fitting.sort(key=lambda keys: round(min(p.loss_at_db(feed_m) for p in paths[keys]), 1))
+        finding = (
             f"The calibration of {self._users[user].name} is not of one direct path with this "
             f"wiring: it is {stated_db:.1f} dB from one. It would be within {best_db:.1f} dB "
-            f"with {', or with '.join(fitting[:_MOST_WIRINGS])} in [surface.wiring]. "
+            f"with {', or with '.join(fitting)} in [surface.wiring]. "
             "Check the wiring and the signs of the positions, and calibrate again."
         )
+        if moved_db < best_db + CLEARLY_DB:
+            finding += f" A wrong position_m would explain it too: {elsewhere}."
+        return finding
 
     def _stated_db(self, user: int, elements_m: FloatArray) -> list[float]:
         """Each candidate's loss, with all that the bench file says of the positions."""
@@ -151,6 +205,11 @@ class PathCheck:
             DirectPath(channels[user], tiles, elements_m, user_m, self._frequency_hz)
             for channels in self._channels
         ]
+
+
+def _explains(stated_db: float, left_db: float) -> bool:
+    """The best of many tries gains something by chance, so it must remove most of the loss."""
+    return left_db < _MOST_LEFT_DB and stated_db - left_db > max(CLEARLY_DB, 2 * left_db)
 
 
 def _other_wirings(panel: Panel, cell: Cell) -> Iterator[tuple[str, IntArray]]:

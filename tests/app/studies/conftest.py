@@ -8,7 +8,7 @@ from trtc_hw.app.studies.trial import run_trial
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr(plots, "render", lambda *_: (b"png", b"pdf"))
+    monkeypatch.setattr(plots, "render", lambda *_: (b"png", b"pdf", b"svg"))
 
 
 @pytest.fixture

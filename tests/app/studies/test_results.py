@@ -80,9 +80,10 @@ def test_every_plot_survives_gaps_zero_times_and_a_title_that_looks_like_maths(p
     outcomes = [good(1, history=[0, 1], cpu_s=0)] * (len(METHODS) - 1) + [FAILED]
     trials = {(0, 0): outcomes, (0, 1): outcomes}
     rows = tables.summary_rows(study, trials)
-    png, pdf = plots.render(study, rows, tables.convergence_rows(study, trials))
+    png, pdf, svg = plots.render(study, rows, tables.convergence_rows(study, trials))
     assert png.startswith(b"\x89PNG") and b"Simulated" in png
     assert pdf.startswith(b"%PDF") and b"/Type3" not in pdf
+    assert b"<svg" in svg and b">Simulated; 2 trials" in svg
 
 
 @pytest.mark.parametrize(

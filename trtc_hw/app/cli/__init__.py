@@ -18,9 +18,11 @@ from trtc_hw.app.cli import (
     fit,
     offline,
     receive,
+    reporting,
     safe,
     scan,
     simulate,
+    steering,
     study,
     transfer,
 )
@@ -30,12 +32,12 @@ from trtc_hw.errors import DeviceError, TrtcError, full_message
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Without hardware": [demo.demo, simulate.sim, study.study],
-    "On a bench": [files.init, doctor.doctor, bench.run, bench.steer, safe.safe, firmware.firmware],
-    "Patterns": [scan.hold, scan.scan],
+    "On a bench": [files.init, doctor.doctor, bench.run, safe.safe, firmware.firmware],
+    "Patterns": [scan.hold, scan.scan, steering.steer],
     "Data over the air": [transfer.send, receive.receive],
     "Step by step": [
         *(bench.calibrate, offline.solve, offline.map_),
-        *(bench.apply, bench.measure, offline.report),
+        *(bench.apply, bench.measure, reporting.report),
     ],
     "From and to files": [files.inspect, files.patterns, fit.fit, offline.export],
 }

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -102,48 +101,6 @@ def measure(
             hooks=hooks,
         )
     output.print_summary(as_json, summarise(result), folder=folder)
-
-
-def steer(
-    bench: BenchPath,
-    azimuth_deg: Annotated[
-        float | None,
-        typer.Option("--azimuth-deg", "--azimuth", help="To the right, seen from the front."),
-    ] = None,
-    elevation_deg: Annotated[
-        float | None, typer.Option("--elevation-deg", "--elevation", help="Upwards.")
-    ] = None,
-    focus_m: Annotated[
-        str | None,
-        typer.Option("--focus-m", "--focus", metavar="X,Y,Z", help="Focus on this spot instead."),
-    ] = None,
-    trace: WithTrace = False,
-    as_json: AsJson = False,
-) -> None:
-    """Point a beam, or focus on a spot, from geometry alone. It needs no VNA."""
-    pointed = focus_m is None or azimuth_deg is not None or elevation_deg is not None
-    steered = loop.steer(
-        bench,
-        direction_deg=(azimuth_deg or 0.0, elevation_deg or 0.0) if pointed else None,
-        focus_m=None if focus_m is None else output.numbers("--focus-m", focus_m),
-        trace_file=output.trace_file(trace),
-    )
-    rows = steered.states.tolist()
-    drawing = "\n".join(" ".join(map(str, row)) for row in rows)
-    beam = steered.beam
-    assert beam is not None
-    facts = {"states": rows, "simulated": steered.simulated} | asdict(beam)
-    text = (
-        f"The surface holds these states, seen from the front:\n{drawing}\n"
-        f"From geometry alone, the beam is predicted to point at azimuth {beam.azimuth_deg:.1f} "
-        f"and elevation {beam.elevation_deg:.1f} degrees."
-    )
-    if beam.other_lobe_db is not None:
-        text += (
-            f" The strongest other lobe is at {beam.other_lobe_db:+.1f} dB: azimuth "
-            f"{beam.other_azimuth_deg:.0f}, elevation {beam.other_elevation_deg:.0f} degrees."
-        )
-    output.finish(as_json, facts, text)
 
 
 @contextmanager

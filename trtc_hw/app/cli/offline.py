@@ -7,15 +7,12 @@ import typer
 
 from trtc_hw.app.cli import output
 from trtc_hw.app.cli.output import AsJson, Bits, CellTable, OutFolder, ResultPath
-from trtc_hw.app.report import write_report
 from trtc_hw.app.results.export import export_codes, export_tables
 from trtc_hw.app.results.npz import is_result, load_result
 from trtc_hw.app.results.result import Result, codes_of
 from trtc_hw.app.results.run_folder import (
-    REPORT_FILE,
     fresh_folder,
     open_run_folder,
-    unused_path,
 )
 from trtc_hw.app.steps.map import map_codes
 from trtc_hw.app.steps.solve import from_problem, solve_weights
@@ -206,20 +203,6 @@ def export(
     warning = "These frames are only a sample. For all, map again with a higher --max-frames.\n"
     facts = {"file": file, "simulated": result.simulated, "sampled": sampled}
     output.finish(as_json, facts, f"{warning * sampled}codes: {file}")
-
-
-def report(
-    source: ResultPath,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="By default report.html beside the result.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Write a self-contained HTML report of any result."""
-    result = load_result(source)
-    path = out or unused_path((source if source.is_dir() else source.parent) / REPORT_FILE)
-    write_report(result, path)
-    output.finish(as_json, {"report": path, "simulated": result.simulated}, f"report: {path}")
 
 
 def store(command: str, source: Path, result: Result, out: Path | None, as_json: bool) -> None:

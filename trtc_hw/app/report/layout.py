@@ -39,6 +39,7 @@ class Report:
     page: Callable[[dict[str, str]], str] | None  # the HTML, from the figures as data URLs
     simulated: bool
     style: Any = None  # matplotlib's settings, in place of `STYLE`
+    why_empty: str = "it holds nothing to draw"  # said if figures are asked for, and there are none
 
     @contextmanager
     def figures(self) -> Iterator[dict[str, Figure]]:

@@ -51,7 +51,8 @@ def health(result: Result) -> Figure | None:
         return None
     figure = Figure(figsize=(4.6, 3.4))
     colours = ListedColormap(list(_HEALTH.values()))
-    _draw_panel(figure.add_subplot(), result, verdicts, cmap=colours, vmin=-0.5, vmax=3.5)
+    image = _draw_panel(figure.add_subplot(), result, verdicts, cmap=colours, vmin=-0.5, vmax=3.5)
+    image.set_label(", ".join(f"{number} {word}" for number, word in enumerate(_HEALTH)))
     patches = [Patch(color=colour, label=word) for word, colour in _HEALTH.items()]
     figure.legend(handles=patches, loc="outside right center", frameon=False)
     return figure
@@ -87,7 +88,8 @@ def beams(result: Result) -> Figure | None:
                 x, y, z = user.position_m
                 right_deg, up_deg = np.degrees([np.arctan2(x, z), np.arctan2(y, np.hypot(x, z))])
                 marker = "o" if user.group == group else "X"
-                axes.scatter(right_deg, up_deg, marker=marker, s=45, c="white", edgecolors="black")
+                dot = axes.scatter(right_deg, up_deg, 45, "white", marker=marker, edgecolors="k")
+                dot.set_label(user.name)
         axes.set(xlim=(-90, 90), ylim=(-60, 60))
     figure.colorbar(image, ax=plots, label="dB below the peak", shrink=0.8)
     return figure
@@ -112,7 +114,7 @@ def codes(result: Result) -> Figure | None:
             image = axes.imshow(
                 table[frame, result.tiles], aspect="auto", interpolation="nearest", **style
             )
-            axes.set(title=str(frame), xticks=[])
+            axes.set(title=str(frame), label=f"frame {frame}", xticks=[])
             axes.tick_params(left=frame == 0)
         plots[0].set_ylabel("element")
         plots[0].yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -148,6 +150,7 @@ def _level_and_phase(
             phase_deg = np.angle(values[index], deg=True)
             phase = _draw_panel(lower, result, phase_deg, cmap="twilight", vmin=-180, vmax=180)
             upper.set(title=titles[index], xlabel="")
+            lower.set_label(titles[index])
         figure.colorbar(level, ax=plots[2 * band], label=level_label, aspect=12)
         ticks = [-180, -90, 0, 90, 180]
         figure.colorbar(

@@ -26,18 +26,20 @@ def rates(result: Result) -> Figure | None:
         colour, labelled = COLOURS[kind], len(names) <= 6
         ceilings = values.user[: len(names)]
         bars = axes.bar(places, ceilings, 0.94 * width, facecolor="none", edgecolor=colour)
+        bars.set_label(f"Shannon ceiling, {kind}")
         if labelled:
             axes.bar_label(bars, fmt="%.2f", fontsize=8, color=GREY)
         if values.carried_user is not None:
             bars = axes.bar(places, values.carried_user[: len(names)], 0.94 * width, color=colour)
-            keys.append(Patch(color=colour, label=f"carried, {kind}"))
+            bars.set_label(f"carried, {kind}")
+            keys.append(Patch(color=colour, label=bars.get_label()))
             if labelled:
                 axes.bar_label(bars, fmt="%.2f", fontsize=8, color="white", label_type="center")
     keys.append(Patch(facecolor="none", edgecolor=COLOURS["ideal"], label="ideal weights' ceiling"))
     labels = [f"{name}\ngroup {user.group}" for name, user in zip(names, users, strict=False)]
     axes.set_xticks(range(len(names)), labels, rotation=0 if len(names) <= 8 else 90)
     margin = 0.5 + max(0, 4 - len(names)) / 2
-    axes.set(ylabel="rate, bit/s/Hz", xlim=(-margin, len(names) - 1 + margin))
+    axes.set(xlabel="user", ylabel="rate, bit/s/Hz", xlim=(-margin, len(names) - 1 + margin))
     axes.margins(y=0.1)
     figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     return figure
@@ -96,6 +98,8 @@ def band(result: Result) -> Figure | None:
     axes, names = figure.add_subplot(), user_labels(result)
     levels_db = power_db([surface_power(point) for point in result.band.calibrations])
     lines = axes.plot(result.band.frequencies_hz / 1e9, levels_db[:, : len(names)], marker=".")
+    for line, name in zip(lines, names, strict=True):
+        line.set_label(name)
     axes.set(xlabel="frequency, GHz", ylabel="mean over patterns, dB")
     axes.ticklabel_format(useOffset=False)
     figure.legend(lines, names, loc="outside right center", frameon=False)

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from textwrap import fill
 from typing import Any
 
@@ -13,9 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from trtc_hw.app.report.layout import Report
+from trtc_hw.app.report.printing import figure_files
+from trtc_hw.app.studies import store
 from trtc_hw.app.studies.schema import AXIS_LABELS, Study
-from trtc_hw.app.studies.store import FORMAT_VERSION
-from trtc_hw.app.studies.tables import Row, shown_rates
+from trtc_hw.app.studies.tables import Row, convergence_rows, shown_rates, summary_rows
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _METHODS = {  # label, colour, marker, and its size
@@ -41,7 +44,6 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "lines.markerfacecolor": "none",
     "legend.frameon": False,
-    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
     "text.parse_math": False,  # Dollar signs in a title are plain text.
     "text.usetex": False,
 }
@@ -53,16 +55,26 @@ _RATE_LABELS = {
 }
 
 
-def render(study: Study, rows: list[Row], convergence: list[Row]) -> tuple[bytes, bytes]:
-    """The plot as PNG and as PDF."""
-    note = f"Simulated by trtc-hw; study format {FORMAT_VERSION}"
-    png, pdf = io.BytesIO(), io.BytesIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+def render(study: Study, rows: list[Row], convergence: list[Row]) -> tuple[bytes, bytes, bytes]:
+    """The plot as PNG, as PDF and as SVG."""
+    note, png = f"Simulated by trtc-hw; study format {store.FORMAT_VERSION}", io.BytesIO()
+    report = _report(study, rows, convergence)
+    with warnings.catch_warnings():
         warnings.simplefilter("once")  # such as of a glyph that the font lacks
-        figure = draw(study, rows, convergence)
-        figure.savefig(png, format="png", dpi=200, metadata={"Description": note})
-        figure.savefig(pdf, format="pdf", metadata={"Subject": note, "CreationDate": None})
-    return png.getvalue(), pdf.getvalue()
+        with matplotlib.rc_context(_STYLE):
+            figure = draw(study, rows, convergence)
+            figure.savefig(png, format="png", dpi=200, metadata={"Description": note})
+        files = figure_files(report)
+    return png.getvalue(), files["plot.pdf"], files["plot.svg"]
+
+
+def stored_study_report(folder: Path) -> Report:
+    study, trials = store.read_finished(folder)
+    return _report(study, summary_rows(study, trials), convergence_rows(study, trials))
+
+
+def _report(study: Study, rows: list[Row], convergence: list[Row]) -> Report:
+    return Report(lambda: {"plot": draw(study, rows, convergence)}, None, True, _STYLE)
 
 
 def draw(study: Study, rows: list[Row], convergence: list[Row]) -> Figure:
@@ -100,9 +112,11 @@ def _draw_sweep(axes: Axes, study: Study, rows: list[Row], quantity: str) -> lis
         for method in study.methods:
             curve = sorted(_where(rows, line | {"method": method}), key=lambda r: r[study.swept])
             x = _column(curve, study.swept)
-            _draw_curve(axes, x, curve, quantity, method, linestyle=dashes)
+            name = ", ".join(filter(None, [_METHODS[method][0], _label(line)]))
+            _draw_curve(axes, x, curve, quantity, method, name, linestyle=dashes)
             if delivered:
-                axes.plot(x, _column(curve, "mean_weights_rate"), ":", color=_METHODS[method][1])
+                before, colour = _column(curve, "mean_weights_rate"), _METHODS[method][1]
+                axes.plot(x, before, ":", color=colour, label=f"{name}, weights before mapping")
     if delivered:
         keys.append(Line2D([], [], label="Weights before\nmapping", color=_GREY, linestyle=":"))
 
@@ -136,7 +150,9 @@ def _draw_convergence(panels: Sequence[Axes], study: Study, rows: list[Row]) -> 
                 curve.append(curve[-1] | {"iteration": last})
                 spacing = (0.03 * order, 0.12)  # staggered, so that close curves stay apart
                 x = _column(curve, "iteration")
-                _draw_curve(axes, x, curve, "sum_rate", method, markevery=spacing)
+                _draw_curve(
+                    axes, x, curve, "sum_rate", method, _METHODS[method][0], markevery=spacing
+                )
         axes.set_title(_label(labels))
         axes.set_ylabel(_RATE_LABELS["sum_rate"].format(""))
         axes.set_ylim(bottom=max(axes.get_ylim()[0], 0))
@@ -148,12 +164,13 @@ def _draw_convergence(panels: Sequence[Axes], study: Study, rows: list[Row]) -> 
 
 
 def _draw_curve(
-    axes: Axes, x: Any, curve: list[Row], quantity: str, method: str, **style: Any
+    axes: Axes, x: Any, curve: list[Row], quantity: str, method: str, name: str, **style: Any
 ) -> None:
     _, colour, marker, size = _METHODS[method]
     low, high = (_column(curve, f"{quantity}_ci95_{side}") for side in ("low", "high"))
-    axes.plot(x, _column(curve, f"mean_{quantity}"), color=colour, marker=marker, ms=size, **style)
-    axes.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
+    mean = _column(curve, f"mean_{quantity}")
+    axes.plot(x, mean, color=colour, marker=marker, ms=size, label=name, **style)
+    axes.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0, label=f"{name}, 95%")
     if len(x) == 1:  # A band needs two points.
         axes.vlines(x, low, high, color=colour, alpha=0.4)
 

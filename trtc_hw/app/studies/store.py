@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from trtc_hw.app.results.npz import check_format_version
 from trtc_hw.app.results.run_folder import fresh_folder, locked, now, versions_of
 from trtc_hw.app.studies.schema import Study
 from trtc_hw.app.studies.trial import Outcome
-from trtc_hw.app.validation import parse_settings
+from trtc_hw.app.validation import changed, parse_settings
 from trtc_hw.drivers.files import read_text
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
@@ -25,7 +26,7 @@ JOURNAL_FILE = "trials.jsonl"
 SUMMARY_FILE = "summary.csv"
 TRIALS_FILE = "trials.csv"
 CONVERGENCE_FILE = "convergence.csv"
-PLOT_FILES = ("plot.png", "plot.pdf")
+PLOT_FILES = ("plot.png", "plot.pdf", "plot.svg")
 RESULT_FILES = (SUMMARY_FILE, TRIALS_FILE, CONVERGENCE_FILE, *PLOT_FILES)
 _RECORD_FORMAT, _JOURNAL_FORMAT = "trtc-study", "trtc-study-trials"
 _LIBRARIES = ("numpy", "scipy", "numba", "cvxpy", "clarabel")
@@ -91,6 +92,17 @@ def read_record(folder: Path) -> Record:
             raise InputError(f"{path} is damaged: {key!r} is missing or of the wrong kind")
     study = parse_settings(Study, content["study"], path)
     return Record(content["name"], study, content["options"], tuple(content["sittings"]))
+
+
+def read_finished(folder: Path) -> tuple[Study, Trials]:
+    """A study that has run to its end, and its trials."""
+    record = read_record(folder)
+    study = changed(record.study, **record.options)
+    with _file_errors(folder / JOURNAL_FILE):
+        trials, _ = _read_journal(folder / JOURNAL_FILE, study)
+    if not all(key in trials for key in product(range(len(study.points())), range(study.trials))):
+        raise InputError(f"the study in {folder} has not finished: go on with --resume")
+    return study, trials
 
 
 @contextmanager

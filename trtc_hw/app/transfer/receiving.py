@@ -12,6 +12,7 @@ from trtc_hw.app.results.run_folder import REPORT_FILE, check_unused, open_run_f
 from trtc_hw.app.transfer.outcome import Delivery, Transfer, summarise_transfer
 from trtc_hw.app.transfer.report import write_transfer_report
 from trtc_hw.app.transfer.settings import SETTINGS_FILE, formats_in, read_formats
+from trtc_hw.app.transfer.signals import save_signals
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.drivers.capture.recordings import Recording, read_recording
 from trtc_hw.drivers.capture.stored import Segment
@@ -98,6 +99,7 @@ def receive(
             if segment.first_bad is not None
         ][:1]
         transfer = Transfer(formats=(air,), users=(user,), simulated=simulated, notes=tuple(notes))
+        save_signals(transfer, folder.path)
         folder.note(
             simulated=simulated, recording=str(recording), summary=summarise_transfer(transfer)
         )

@@ -26,6 +26,7 @@ from trtc_hw.app.transfer.plan import (
 )
 from trtc_hw.app.transfer.report import write_transfer_report
 from trtc_hw.app.transfer.settings import SETTINGS_FILE, settings_table
+from trtc_hw.app.transfer.signals import save_signals
 from trtc_hw.app.transfer.station import Station, open_station
 from trtc_hw.app.validation import changed
 from trtc_hw.arrays import FloatArray, whole_number
@@ -107,6 +108,7 @@ def send(
             carried_rate=plan.mapped.coder.carried_rate,
             notes=tuple(station.opened.notes),
         )
+        save_signals(transfer, folder.path)
         folder.note(summary=summarise_transfer(transfer))
         if report:
             hooks.progress("report", 0, 0)
