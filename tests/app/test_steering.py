@@ -167,6 +167,7 @@ def test_the_wiring_that_would_fit_is_named(bench_with, keys, driven):
             OFF_AXIS[0],
             "none of the named",
         ),
+        ({}, {"driven": np.r_[0:16, GRID[2:, ::-1].ravel()]}, OFF_AXIS[0], "none of the named"),
         ({}, {"snr_db": 0}, OFF_AXIS[0], "more averages"),
     ],
 )
