@@ -2,17 +2,18 @@
 
 import json
 from contextlib import closing
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from tests.app.benches import edit, lab, trtc
 from trtc_hw import app
-from trtc_hw.app import making_safe
 from trtc_hw.app.bench import load_bench
 from trtc_hw.app.callbacks import NO_HOOKS
 from trtc_hw.app.hardware import open_receiver
+from trtc_hw.drivers.generator import open_generator
+from trtc_hw.sim.generator import EmulatedGenerator
+from trtc_hw.sim.server import serve_socket
 
 
 def leave_live(bench):
@@ -62,11 +63,15 @@ def test_a_source_with_no_switch_is_not_called_safe(tmp_path):
     assert [each.device for each in state.devices] == ["surface"]
 
 
-def test_a_generator_is_turned_off_and_its_receiver_needs_no_switch(tmp_path, monkeypatch):
-    generator = Mock(identity="a generator", **{"rf_off.return_value": True})
-    monkeypatch.setattr(making_safe, "generator_of", lambda *_: generator)
-    with lab(tmp_path, groups=(0,)) as bench:
-        edit(bench.path, generator={"resource": "unused"}, vna={"resource": None})
+@pytest.mark.parametrize("stuck", [False, True])
+def test_a_generator_is_safe_only_once_it_is_off(tmp_path, stuck):
+    generator = EmulatedGenerator("smb")
+    with serve_socket(generator) as port, lab(tmp_path, groups=(0,)) as bench:
+        resource = f"TCPIP::127.0.0.1::{port}::SOCKET"
+        with closing(open_generator(resource)) as source:
+            source.rf_on(5.5e9, -10)
+        generator.stuck_on = stuck
+        edit(bench.path, generator={"resource": resource}, vna={"resource": None})
         state = app.make_safe(bench.path, hooks=app.Hooks(receiver=lambda *_: 0j))
-    assert [name for name, *_ in generator.method_calls] == ["rf_off", "close"]
-    assert state.safe and len(state.devices) == 3
+    assert generator.rf_on == stuck
+    assert [each.safe for each in state.devices] == [not stuck, True, True]

@@ -114,6 +114,7 @@ def test_each_elements_own_responses_are_used(cell):
     assert aware.sum_rate > 0.93 * even.sum_rate
 
 
+@pytest.mark.filterwarnings("ignore:weights are over the power limit")
 def test_stuck_cells_are_worked_around():
     problem, weights = scene(radius_m=50)
     responses = problem.channels[:, :, None] * np.array([1, -1])
@@ -150,7 +151,7 @@ def test_any_two_distinct_states_do_as_well_as_an_ideal_cell(cell):
     assert map_weights(problem, weights, cell).sum_rate == pytest.approx(ideal, rel=0.02)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:weights are over the power limit")
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_the_scale_of_the_weights_does_not_matter(scale):
     problem, weights = scene()
@@ -158,6 +159,7 @@ def test_the_scale_of_the_weights_does_not_matter(scale):
     assert map_weights(problem, scale * weights).sum_rate == pytest.approx(usual, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:weights are over the power limit")
 def test_one_element_and_a_long_period():
     problem = Problem([[1j]], [0], power_w=3, noise_w=1)
     codes = map_weights(problem, [[2]], slots=np.uint8(128), method="pulse")
@@ -165,7 +167,7 @@ def test_one_element_and_a_long_period():
     assert map_weights(problem, [[0]]).sum_rate == pytest.approx(2)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:weights are over the power limit")
 def test_degenerate_problems_give_finite_rates():
     problem, weights = scene()
     assert map_weights(Problem(problem.channels, problem.groups, 0), weights).sum_rate == 0
