@@ -12,7 +12,10 @@ from trtc_hw.arrays import FloatArray, float_array, positive_number
 from trtc_hw.errors import InputError
 from trtc_hw.units import wavelength_m
 
-_EDGE = 10 ** (-3 / 20)  # the amplitude at which a width is taken
+# Figures are interpolated by parabolas. A sidelobe is nearest to one in amplitude, and a main lobe
+# in the root of that. For the width of a main lobe that spans two steps, the root errs by under 1%,
+# and amplitude or dB by 7%.
+_EDGE = 10 ** (-3 / 40)  # 3 dB down, in the root of amplitude
 # A lobe must span this many steps to be resolved. Two samples astride a far narrower lobe give it
 # an apparent width of up to 1.6 steps.
 _STEPS_PER_WIDTH = 2
@@ -22,6 +25,10 @@ _SAFE_STEP = 0.8
 # the flank of a finely stepped lobe would end the lobe.
 _MINIMUM_REACH = 1 / 8
 _TWIN_DB = -1.0  # Noise or an echo may decide which of two lobes this close in level is the higher.
+
+# The first sample that is 3 dB under the peak, and where that level is crossed. If there is no such
+# sample, it is the last one, and None.
+_Edge = tuple[int, float | None]
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,23 @@ class Bandwidth:
 
 
 def cut_figures(
-    angles_deg: ArrayLike, level_db: ArrayLike, narrowest_deg: float | None = None
+    angles_deg: ArrayLike,
+    level_db: ArrayLike,
+    *,
+    narrowest_deg: float | None = None,
+    aim_deg: float | None = None,
 ) -> Cut:
     """The peak, beamwidth and highest sidelobe of a cut, interpolated between its angles.
 
     The angles may be uneven, and in any order. `narrowest_deg`, from `narrowest_beam_deg`, lets
-    coarse steps be judged by what the aperture can do, and not by the samples alone.
+    coarse steps be judged by what the aperture can do, and not by the samples alone. `aim_deg`
+    keeps a sidelobe from passing for a beam that was aimed beyond the angles.
     """
     angles, amplitude, top_db = _samples("angles_deg", angles_deg, level_db)
     if narrowest_deg is not None:
         positive_number("narrowest_deg", narrowest_deg)
+    if aim_deg is not None:
+        float_array("aim_deg", aim_deg, ndim=0)
     top = int(amplitude.argmax())
     if len(angles) < 3:
         return _cut({}, "a cut needs at least three angles")
@@ -65,15 +79,17 @@ def cut_figures(
         edge_deg = angles[0 if amplitude[0] == amplitude[top] else -1]
         return _cut({}, f"the level is highest at the scan's edge, {edge_deg:g} degrees")
 
-    peak_deg, peak = _summit(angles, amplitude, top)
+    peak_deg, peak, (first, low), (last, high) = _main_lobe(angles, amplitude)
     found = {"peak_deg": peak_deg, "peak_db": top_db + 20 * float(np.log10(peak))}
-    (first, low), (last, high) = _edges(angles, amplitude, top, peak)
     step_deg = float(np.diff(angles[first : last + 1]).max())
     width_deg = (angles[-1] if high is None else high) - (angles[0] if low is None else low)
     resolved = width_deg >= _STEPS_PER_WIDTH * step_deg
     coarse = f"steps of {step_deg:.3g} degrees are too coarse"
-    if narrowest_deg and not resolved and step_deg > 2 * narrowest_deg:
+    if narrowest_deg and step_deg > 2 * narrowest_deg:
         return _cut({}, f"{coarse}: a beam of {narrowest_deg:.1f} degrees fits between them")
+    aimed_beyond = aim_deg is not None and not angles[0] <= aim_deg <= angles[-1]
+    if aimed_beyond and abs(peak_deg - (aim_deg or 0)) > width_deg:
+        return _cut({}, f"the beam was aimed beyond the scan's edge, at {aim_deg:g} degrees")
     if low is None or high is None:
         edge_deg = angles[0 if low is None else -1]
         return _cut(found, f"the main lobe runs off the scan's edge at {edge_deg:g} degrees")
@@ -115,9 +131,7 @@ def cut_figures(
 def bandwidth(frequencies_hz: ArrayLike, level_db: ArrayLike) -> Bandwidth:
     """The 3 dB bandwidth of a sweep. An edge that lies within the sweep is given even so."""
     frequencies, amplitude, _ = _samples("frequencies_hz", frequencies_hz, level_db)
-    top = int(amplitude.argmax())
-    peak = _summit(frequencies, amplitude, top)[1]
-    (first, low), (last, high) = _edges(frequencies, amplitude, top, peak)
+    _, _, (first, low), (last, high) = _main_lobe(frequencies, amplitude)
     if low is None or high is None:
         end = "either end" if low is high else f"the {'low' if low is None else 'high'} end"
         return Bandwidth(None, low, high, f"the level does not fall by 3 dB at {end} of the sweep")
@@ -162,16 +176,13 @@ def _samples(
     return axis[order], 10 ** ((levels[order] - levels.max()) / 20), float(levels.max())
 
 
-def _summit(axis: FloatArray, amplitude: FloatArray, index: int) -> tuple[float, float]:
-    """The top of a parabola through a local maximum and its neighbours, or else the sample.
-
-    A lobe's amplitude is near a parabola all the way to its nulls, which its level in dB is not.
-    """
-    place, height = float(axis[index]), float(amplitude[index])
+def _summit(axis: FloatArray, values: FloatArray, index: int) -> tuple[float, float]:
+    """The top of a parabola through a local maximum and its neighbours, or else the sample."""
+    place, height = float(axis[index]), float(values[index])
     if not 0 < index < len(axis) - 1:
         return place, height
     before, after = np.diff(axis[index - 1 : index + 2])
-    rise, fall = (height - amplitude[[index - 1, index + 1]]) / (before, after)
+    rise, fall = (height - values[[index - 1, index + 1]]) / (before, after)
     if min(rise, fall) < 0 or rise + fall == 0:
         return place, height
     bend = (rise + fall) / (before + after)
@@ -182,25 +193,22 @@ def _summit(axis: FloatArray, amplitude: FloatArray, index: int) -> tuple[float,
     return place + float(shift), height + float(bend * shift**2)
 
 
-def _edges(
-    axis: FloatArray, amplitude: FloatArray, top: int, peak: float
-) -> list[tuple[int, float | None]]:
-    """On each side of `top`: the first sample 3 dB under `peak`, and where that level is crossed.
+def _main_lobe(axis: FloatArray, amplitude: FloatArray) -> tuple[float, float, _Edge, _Edge]:
+    """The place and amplitude of the peak, and the edges below and above it."""
+    root, top = np.sqrt(amplitude), int(amplitude.argmax())
+    place, height = _summit(axis, root, top)
 
-    If there is none, they are the last sample and None.
-    """
-    level, edges = _EDGE * peak, list[tuple[int, float | None]]()
-    for way, end in ((-1, 0), (1, len(axis) - 1)):
-        outer = next((i for i in range(top + way, end + way, way) if amplitude[i] < level), None)
+    def edge(way: int, end: int) -> _Edge:
+        level = _EDGE * height
+        outer = next((i for i in range(top + way, end + way, way) if root[i] < level), None)
         if outer is None:
-            edges.append((end, None))
-            continue
-        # A parabola through the last three samples follows the lobe's shoulder.
+            return end, None
         near = [i for i in (outer, outer - way, outer - 2 * way) if 0 <= i < len(axis)]
-        curve = np.polynomial.Polynomial.fit(axis[near], amplitude[near], len(near) - 1)
+        curve = np.polynomial.Polynomial.fit(axis[near], root[near], len(near) - 1)
         places = np.linspace(axis[outer - way], axis[outer], 1001)
-        edges.append((outer, float(places[np.abs(curve(places) - level).argmin()])))
-    return edges
+        return outer, float(places[np.abs(curve(places) - level).argmin()])
+
+    return place, height**2, edge(-1, 0), edge(1, len(axis) - 1)
 
 
 def _minimum(

@@ -149,7 +149,7 @@ def scan(
 def _print_scan(done: Scan, summary: Facts) -> None:
     found = tables.ranking_table(done), *tables.figure_tables(summary)
     for rows in filter(None, (*found, tables.harmonics_table(summary))):
-        table = output.table_of(*(textwrap.fill(heading, 10) for heading in rows[0]))
+        table = output.table_of(*(textwrap.fill(heading, 11) for heading in rows[0]))
         for row in rows[1 : _MOST_ROWS + 1]:
             table.add_row(*row)
         if len(rows) > _MOST_ROWS + 1:

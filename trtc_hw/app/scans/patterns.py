@@ -243,5 +243,6 @@ def _checked(patterns: PatternList, bench: Bench) -> PatternList:
 
 
 def _check_state(state: int, whose: str, bench: Bench) -> None:
-    if not 0 <= state < (count := bench.cell.state_count):
+    count = bench.cell.state_count
+    if not 0 <= state < count:
         raise InputError(f"{whose} has the state {state}, but the cell's are 0 to {count - 1}")

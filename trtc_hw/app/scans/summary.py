@@ -110,26 +110,28 @@ def _add(facts: Facts, key: str, value: float | str | None) -> None:
         facts["reasons"][key] = value
 
 
-def _figures(scan: Scan, line: Line, level_db: FloatArray) -> Cut:
+def _figures(scan: Scan, line: Line, level_db: FloatArray, aim_deg: float | None = None) -> Cut:
     width_m, height_m = _size_m(scan)
     length_m = width_m if line.axis == "azimuth" else height_m
     narrowest_deg = narrowest_beam_deg(length_m, _frequency_hz(scan))
-    return cut_figures(line.angles_deg, level_db[line.index], narrowest_deg)
+    cut_db = level_db[line.index]
+    return cut_figures(line.angles_deg, cut_db, narrowest_deg=narrowest_deg, aim_deg=aim_deg)
 
 
 def _along(scan: Scan, line: Line, row: int, user: int) -> Facts:
-    cut = _figures(scan, line, scan.level_db[row, user])
-    aim_deg = float(scan.aims_deg[row, int(line.axis == "elevation")])
+    aim = scan.aims_deg[row, int(line.axis == "elevation")]
+    aim_deg = None if np.isnan(aim) else float(aim)
+    cut = _figures(scan, line, scan.level_db[row, user], None if user else aim_deg)
     facts = {"axis": line.axis, "at_deg": line.at_deg, **asdict(cut), "cautions": [*cut.cautions]}
     error: float | str
-    if np.isnan(aim_deg):
+    if aim_deg is None:
         error = "the pattern was not aimed in one direction"
     elif user:
         error = OTHER_USER
     else:
         error = cut.reasons["peak_deg"] if cut.peak_deg is None else cut.peak_deg - aim_deg
     _add(facts, "pointing_error_deg", error)
-    return facts | {"aim_deg": None if np.isnan(aim_deg) else aim_deg}
+    return facts | {"aim_deg": aim_deg}
 
 
 def _prediction_rms_db(scan: Scan, row: int, user: int) -> float | str:
