@@ -1,5 +1,6 @@
 """Setting up an instrument whose family has many models, some of which lack a setting."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ class Tidy:
     # What a wrong state does, in words that follow "so". Without it, no state is refused.
     harm: str = ""
     also: tuple[str, ...] = ()  # other harmless states
+    or_headers: tuple[str, ...] = ()  # how models that lack `header` may spell it
 
     def accepts(self, reply: str) -> bool:
         return any(_means(reply, value) for value in (self.value, *self.also))
@@ -55,10 +57,12 @@ class Setup:
         A model that answers no query for a setting is taken not to have that setting.
         """
         for setting in settings:
-            command = f"{setting.header} {setting.value}"
-            self._session.send([command])
-            refusals = "".join(f" ({error})" for error in self.errors())
-            reply = self.ask(f"{setting.header}?") if setting.harm else None
+            for header in (setting.header, *setting.or_headers):
+                command = f"{header} {setting.value}"
+                self._session.send([command])
+                refusals = "".join(f" ({error})" for error in self.errors())
+                if (reply := self.ask(f"{header}?") if setting.harm else None) is not None:
+                    break
             if reply is not None and not setting.accepts(reply):
                 raise DeviceError(
                     f"{self._name} did not take {command}{refusals}: the setting is still "
@@ -105,7 +109,7 @@ def _means(reply: str, value: str) -> bool:
     switches = {"OFF": "0", "ON": "1"}
     got, wanted = (switches.get(word, word) for word in (reply.strip("\"'").upper(), value.upper()))
     try:
-        return float(got.removesuffix("DB")) == float(wanted)
+        return float(re.sub(r"(DBM?|HZ)$", "", got)) == float(wanted)
     except ValueError:
         # The units dBm and dBmV differ only in their ends, so they have no long form.
         return got == wanted or (wanted != "DBM" and got.startswith(wanted))

@@ -131,7 +131,7 @@ class ScpiSpectrumAnalyser(ScpiDevice):
         model = self._model
         self._shown_dbm: FloatArray = np.full(751, -200.0)
         self._running_dbm: FloatArray | None = None
-        self._looks, self._hung = 0, False
+        self._looks, self._is_armed = 0, False
         for key, (header, *keywords) in model.choices.items():
             self.chosen(header, key, *keywords)
         switches = {"continuous": "INITiate:CONTinuous", "timed": "[:SENSe]:SWEep:TIME:AUTO"}
@@ -170,6 +170,11 @@ class ScpiSpectrumAnalyser(ScpiDevice):
     def number_text(self, value: float) -> str:
         return str(value) if isinstance(value, int) else f"{value:.11E}"
 
+    @property
+    def _hung(self) -> bool:
+        """Whether a sweep awaits a trigger, which never comes."""
+        return self._is_armed and self.choices["trigger"] != "IMM"
+
     def _operation_complete(self, call: Call) -> str | None:
         return None if self._hung else super()._operation_complete(call)
 
@@ -205,8 +210,8 @@ class ScpiSpectrumAnalyser(ScpiDevice):
             raise ScpiError(-221)
         if choices["continuous"] == "1":
             raise ScpiError(-213)
-        self._hung = choices["trigger"] != "IMM"
-        if self._hung:
+        self._is_armed = choices["trigger"] != "IMM"
+        if self._is_armed:
             return
         watts = self.front_end.sweep_w(
             self._frequencies_hz() - numbers["offset_hz"],

@@ -14,6 +14,7 @@ from trtc_hw.app.callbacks import (
     CallbackAnalyser,
     Hooks,
 )
+from trtc_hw.app.generator import as_read_by
 from trtc_hw.app.hardware import (
     SurfaceCheck,
     accept,
@@ -91,6 +92,7 @@ def connect(
             )
         if "devices" in folder.record:
             _note_settings(folder, bench, hooks)
+        bench = as_read_by(bench, analyser)
         simulated = is_simulated(bench, *devices.values())
         found = {
             "controller": surface.capabilities,

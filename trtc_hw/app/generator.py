@@ -13,6 +13,7 @@ from trtc_hw.drivers.generator.scpi import Generator
 from trtc_hw.drivers.trace import Trace
 from trtc_hw.drivers.vna.nanovna.base import SerialAnalyser
 from trtc_hw.drivers.vna.scpi.analyser import ScpiAnalyser
+from trtc_hw.drivers.vna.spectrum.analyser import SpectrumAnalyser
 from trtc_hw.errors import DeviceError, InputError, TrtcError
 
 
@@ -34,8 +35,11 @@ class WithGenerator:
                 f"{self.receiver.identity} is a VNA, whose readings are relative to its own "
                 "source: remove [generator], or vna.resource"
             )
-        # The receiver goes first, so that its attenuator is in place before RF comes on.
+        # The last user may have left it on, at a power that the receiver is not set up for.
+        self.generator.rf_off()
         got = settings if self.receiver is None else self.receiver.configure(settings)
+        if isinstance(self.receiver, SpectrumAnalyser):
+            self.receiver.note_background()
         return replace(got, power_dbm=self.generator.rf_on(settings.start_hz, settings.power_dbm))
 
     def read(self) -> ComplexArray:
@@ -62,6 +66,17 @@ def receiver_of(analyser: Analyser) -> Analyser:
     if isinstance(analyser, WithGenerator) and analyser.receiver is not None:
         return analyser.receiver
     return analyser
+
+
+def source_of(analyser: Analyser) -> Generator | None:
+    return analyser.generator if isinstance(analyser, WithGenerator) else None
+
+
+def as_read_by(bench: Bench, analyser: Analyser | None) -> Bench:
+    """The bench with what its open receiver has shown: a spectrum analyser reads power only."""
+    if analyser is not None and getattr(receiver_of(analyser), "power_only", None) is True:
+        return bench.reading_power()
+    return bench
 
 
 def generator_of(bench: Bench, trace: Trace | None) -> Generator:

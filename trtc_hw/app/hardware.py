@@ -23,8 +23,9 @@ from trtc_hw.app.callbacks import (
     call,
     load_callback,
 )
+from trtc_hw.app.carrier_reader import CarrierReader
 from trtc_hw.app.diodes import guarded
-from trtc_hw.app.generator import with_generator
+from trtc_hw.app.generator import receiver_of, source_of, with_generator
 from trtc_hw.app.radio import RadioReceiver, radio_reader
 from trtc_hw.app.signals import uninterrupted
 from trtc_hw.app.sources import radio_source
@@ -43,6 +44,7 @@ from trtc_hw.drivers.files.sweeps.sweep import parameter_ports
 from trtc_hw.drivers.surface import LineProtocol, open_surface
 from trtc_hw.drivers.trace import Trace, record_trace
 from trtc_hw.drivers.vna import DIALECTS, open_analyser
+from trtc_hw.drivers.vna.spectrum.analyser import SpectrumAnalyser
 from trtc_hw.errors import DeviceError, InputError, TrtcError
 
 # Raises an `InputError` if a controller with these limits cannot do the work.
@@ -204,6 +206,8 @@ def instruments_of(
 def batch_reader(bench: Bench, surface: Surface, analyser: Analyser) -> BatchReader:
     panel, vna = bench.settings.surface, bench.settings.vna
     if vna.trigger == "software":
+        if isinstance(receiver := receiver_of(analyser), SpectrumAnalyser):
+            return CarrierReader(bench, surface, receiver, source_of(analyser))
         return one_by_one(surface, analyser, panel.settle_s)
     return TriggeredReader(
         surface,
@@ -349,6 +353,7 @@ def open_receiver(bench: Bench, hooks: Hooks, trace: Trace | None) -> Analyser:
         dialect=vna.dialect,
         visa_library=vna.visa_library,
         timeout_s=vna.timeout_s,
+        reference_level_dbm=vna.reference_level_dbm,
         trace=trace,
     )
 

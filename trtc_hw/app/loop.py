@@ -95,7 +95,7 @@ def run(
             start_s = time.perf_counter()
             program(opened.surface, loaded, result)
             result = result.timed("program", start_s)
-            if _can_measure(loaded, result):
+            if _can_measure(opened.bench, result):
                 result = _measured(opened, result, _refine_rounds(opened))
         result = _finished(opened, result)
         if report:
@@ -166,17 +166,13 @@ def measure(
     check_same_scale(result, loaded)
     check_within_limits(loaded, result)
     loaded = with_users_of(result, loaded)
-    if not _can_measure(loaded, result):
-        raise InputError("stepped measurement of time modulation needs phase, not power alone")
-    if whole_number("refine_rounds", refine_rounds) and (
-        result.calibration is None or loaded.settings.vna.power_only
-    ):
-        raise InputError("refinement needs a calibration, and complex readings")
+    _check_measurable(loaded, result, refine_rounds)
     check_devices(loaded, hooks)
     with open_run_folder(out, "measure", resume=resume) as folder:
         _check_resumable(folder, loaded)
         check = partial(check_playable, loaded, result)
         with connect(loaded, folder, hooks, trace, check) as opened:
+            _check_measurable(opened.bench, result, refine_rounds)  # The receiver is known now.
             simulated = result.simulated or opened.experiment.simulated
             experiment = result.experiment.model_copy(update={"simulated": simulated})
             result = _measured(opened, replace(result, experiment=experiment), refine_rounds)
@@ -265,6 +261,15 @@ def _finished(opened: OpenBench, result: Result) -> Result:
 
 def _can_measure(bench: Bench, result: Result) -> bool:
     return codes_of(result).static or not bench.settings.vna.power_only
+
+
+def _check_measurable(bench: Bench, result: Result, refine_rounds: int) -> None:
+    if not _can_measure(bench, result):
+        raise InputError("stepped measurement of time modulation needs phase, not power alone")
+    if whole_number("refine_rounds", refine_rounds) and (
+        result.calibration is None or bench.settings.vna.power_only
+    ):
+        raise InputError("refinement needs a calibration, and complex readings")
 
 
 def _refine_rounds(opened: OpenBench) -> int:

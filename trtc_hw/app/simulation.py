@@ -12,10 +12,12 @@ from trtc_hw.app.bench.experiment import User
 from trtc_hw.app.bench.template import bench_text
 from trtc_hw.drivers.files.sweeps.sweep import parameter_name
 from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.errors import InputError
 from trtc_hw.problem import group_labels
-from trtc_hw.sim.bench import LINK_NOISE_DBM, SERIAL_VNAS, ServedBench, serve_bench
+from trtc_hw.sim.bench import LINK_NOISE_DBM, RADIO, SERIAL_VNAS, ServedBench, serve_bench
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene
+from trtc_hw.sim.spectrum import SPECTRUM_MODELS
 
 
 @contextmanager
@@ -34,7 +36,8 @@ def simulated_bench(
 
     `groups` has one label for each user. `surface` and `vna` name the emulated devices. `board`,
     "mega" or "pico", gives the controller that board's limits, with `chains` chains. `baud` is the
-    serial wire's speed, and `reading_s` the seconds that the VNA takes for each sweep.
+    serial wire's speed, and `reading_s` the seconds that the VNA takes for each sweep. `vna` may
+    also name a spectrum analyser, or be "radio"; a generator is then the source.
     """
     world = World(scene)
     with (
@@ -60,6 +63,9 @@ def simulated_bench_text(
     """A bench file with only what a lab would know: addresses, and positions to a centimetre."""
     scene = world.scene
     labels = group_labels(groups, scene.users).tolist()
+    receiver = "radio" if vna == RADIO else "analyser" if vna in SPECTRUM_MODELS else "vna"
+    if receiver == "analyser" and scene.users > 1:
+        raise InputError(f"a simulated spectrum analyser has one user, not {scene.users}")
     users = [
         User(
             name=f"user {index}",
@@ -85,6 +91,8 @@ def simulated_bench_text(
         feed_position_m=(x_m, y_m, z_m),
         seed=scene.seed,
         simulated=True,
+        receiver=receiver,
+        generator=served.generator_resource,
     )
     if served.turntable:
         text += f'\n[positioner]\nmove = "{served.turntable}"  # the simulated turntable\n'

@@ -29,6 +29,10 @@ _DIVIDED_BANDWIDTH = re.compile(r"bandwidth (\d+) \(([1-9]\d*)Hz\)")
 _LISTED_BANDWIDTHS = re.compile(r"usage: bandwidth \{([1-9]\d*(?:\|[1-9]\d*)*)\}")
 
 
+class IsTinySa(WrongDevice):
+    """A spectrum analyser with the same shell has answered."""
+
+
 class NanoVnaShell(SerialAnalyser):
     """Each reading is one `scan` for every 101 points and every average."""
 
@@ -85,7 +89,7 @@ class NanoVnaShell(SerialAnalyser):
         if not self._board:
             about = "\n".join(self._ask("info"))
             if "tinysa" in f"{about}{self._version}".lower():
-                raise WrongDevice(f"{self._name} is a tinySA, which measures no S-parameters")
+                raise IsTinySa(f"{self._name} is a tinySA, which measures no S-parameters")
             board = re.search(r"Board: (.+)", about)
             self._board = board[1] if board else "NanoVNA"
 
@@ -193,23 +197,26 @@ class NanoVnaShell(SerialAnalyser):
         self._ask("version")
 
     def _ask(self, command: str, wait_s: float = 0.0) -> list[str]:
-        """The lines between the command's echo and the next prompt."""
         assert self._link is not None
-        timeout_s = self._timeout_s + wait_s
-        with as_link_fault(command):
-            self._link.write(f"{command}\r".encode())
-            reply = self._link.read_until(PROMPT, time.monotonic() + timeout_s)
-        if reply is None:
-            raise LinkFault(f"no reply to {command} within {timeout_s:.3g} s")
-        echo, *lines = reply.removesuffix(PROMPT).split(b"\r\n")
-        if echo != command.encode():
-            raise unexpected(command, reply)
-        return [printable(line).strip() for line in lines if line.strip()]
+        return ask_shell(self._link, command, self._timeout_s + wait_s)
 
     def _back_to_the_screen(self) -> bytes:
         restore = f"sweep {self._found_sweep}\r" if self._found_sweep else ""
         restore += f"bandwidth {self._found_bandwidth}\r" if self._found_bandwidth else ""
         return f"\r{restore}resume\r".encode() if self._has_scanned else b""
+
+
+def ask_shell(link: SerialLink, command: str, timeout_s: float) -> list[str]:
+    """The lines between the command's echo and the next prompt."""
+    with as_link_fault(command):
+        link.write(f"{command}\r".encode())
+        reply = link.read_until(PROMPT, time.monotonic() + timeout_s)
+    if reply is None:
+        raise LinkFault(f"no reply to {command} within {timeout_s:.3g} s")
+    echo, *lines = reply.removesuffix(PROMPT).split(b"\r\n")
+    if echo != command.encode():
+        raise unexpected(command, reply)
+    return [printable(line).strip() for line in lines if line.strip()]
 
 
 def _ends_hz(sweep: re.Match[str]) -> list[int]:

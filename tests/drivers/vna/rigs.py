@@ -69,6 +69,7 @@ class Rig:
     dut: Planted | None = None
     device: object = None
     link: FaultyLink | None = None
+    reads_power: bool = False  # it is a spectrum analyser
 
     def open(self, **options):
         analyser = open_analyser(self.resource, **self.options | options)

@@ -1,26 +1,31 @@
-"""The contract, for each VNA over each kind of link, and on a real one if its address is given.
+"""The contract, for each analyser over each kind of link, and on a real one at a given address.
 
 A real VNA radiates -10 dBm during these tests. Whatever is on its ports must stay as it is.
 """
 
 import math
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from tests.drivers.vna.rigs import Rig, emulated
+from tests.drivers.vna.spectrum.rigs import emulated_spectrum
 from trtc_hw.devices import SIMULATED_MARK, SweepSettings
+from trtc_hw.drivers.vna.spectrum.analyser import SpectrumAnalyser
 from trtc_hw.errors import DeviceError, InputError, TrtcError
+from trtc_hw.sim.spectrum import SPECTRUM_MODELS
 from trtc_hw.sim.vnas import MODELS, SERIAL_MODELS
 
-WITHOUT_RF_SWITCH = ("fieldfox", *SERIAL_MODELS)
+WITHOUT_RF_SWITCH = ("fieldfox", *SERIAL_MODELS, *SPECTRUM_MODELS)
 
 
 def pytest_generate_tests(metafunc):
     rigs = [f"{model}/{wire}" for model in MODELS for wire in ("socket", "pty")]
     rigs += ["pna/hislip", "copper_mountain/hislip", "znb/vxi11", "ena/vxi11", "fieldfox/vxi11"]
+    rigs += [f"{model}/socket" for model in SPECTRUM_MODELS]
+    rigs += ["tinysa/pty", "x_series/hislip", "dsa/vxi11"]
     if metafunc.config.getoption("--vna-resource"):
         rigs.append("real")
     metafunc.parametrize("rig", rigs, indirect=True)
@@ -31,6 +36,8 @@ def real_device(option):
     with ExitStack() as cleanup:
         options = {"dialect": option("--vna-dialect") or "auto"}
         rig = Rig(option("--vna-resource"), cleanup, options, option("--vna-frequency-hz"))
+        with closing(rig.open()) as analyser:
+            rig.reads_power = isinstance(analyser, SpectrumAnalyser)
         yield rig
         cleanup.close()
         rig.open().rf_off()
@@ -39,7 +46,9 @@ def real_device(option):
 @pytest.fixture
 def rig(request):
     real = request.param == "real"
-    making = real_device(request.config.getoption) if real else emulated(*request.param.split("/"))
+    model, _, wire = request.param.partition("/")
+    emulate = emulated_spectrum if model in SPECTRUM_MODELS else emulated
+    making = real_device(request.config.getoption) if real else emulate(model, wire)
     with making as made:
         yield made
         if not real:
@@ -47,10 +56,14 @@ def rig(request):
 
 
 def cw(rig, **changes):
+    if rig.reads_power:
+        changes["points"] = 1
     return replace(SweepSettings(("S21",), rig.frequency_hz, rig.frequency_hz), **changes)
 
 
 def sweep(rig, **changes):
+    if rig.reads_power:  # It has one input and one frequency, so another setting must differ.
+        return cw(rig, **changes | {"parameters": ("S21",), "if_bandwidth_hz": 3e3})
     ends = {"start_hz": rig.frequency_hz - 50e6, "stop_hz": rig.frequency_hz + 50e6}
     return cw(rig, **{"parameters": ("S21", "S11"), "points": 11} | ends | changes)
 
@@ -66,7 +79,7 @@ def test_it_is_identified_and_reads_back_its_settings(rig):
         assert (got.parameters, got.averages) == (asked.parameters, asked.averages)
         if "NanoVNA V2" in analyser.identity:
             assert math.isnan(got.power_dbm) and math.isnan(got.if_bandwidth_hz)
-        elif "NanoVNA" in analyser.identity:
+        elif "NanoVNA" in analyser.identity or rig.reads_power:
             assert math.isnan(got.power_dbm)
             assert got.if_bandwidth_hz == pytest.approx(asked.if_bandwidth_hz, rel=0.5)
         else:
@@ -116,8 +129,8 @@ def test_what_it_cannot_measure_is_refused_and_does_no_harm(rig):
         analyser.read()
     with pytest.raises(InputError, match="'gain' is not an S-parameter"):
         analyser.configure(cw(rig, parameters=("gain",)))
-    with pytest.raises(TrtcError, match=r"VNA at .*S98_?0?1"):
-        analyser.configure(cw(rig, parameters=("S98_1",)))
+    with pytest.raises(TrtcError, match=r"(VNA|analyser) at .*S98_?0?1"):
+        analyser.configure(cw(rig, parameters=("S21",) * rig.reads_power + ("S98_1",)))
     analyser.configure(cw(rig))
     rig.assert_reads(analyser, cw(rig))
 
@@ -126,5 +139,5 @@ def test_a_closed_analyser_stays_closed(rig):
     analyser = rig.ready(cw(rig))
     analyser.close()
     analyser.close()
-    with pytest.raises(DeviceError, match=r"VNA at .* closed"):
+    with pytest.raises(DeviceError, match=r"(VNA|analyser) at .* closed"):
         analyser.read()

@@ -1,6 +1,6 @@
 """Reading a bench file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,12 @@ class Bench:
             averages=vna.averages,
         )
 
+    def reading_power(self) -> "Bench":
+        """This bench with a spectrum analyser, whether or not its file says `power_only`."""
+        table = dict(self.settings) | {"vna": dict(self.settings.vna) | {"power_only": True}}
+        source = f"{self.path}, whose spectrum analyser reads power only"
+        return replace(self, settings=parse_settings(BenchSettings, table, source))
+
 
 def load_bench(path: str | Path | Bench) -> Bench:
     """Read and check a bench file. This opens no device and runs no callback."""
@@ -78,4 +84,6 @@ def load_bench(path: str | Path | Bench) -> Bench:
         raise InputError(f"{path}: {error}") from error
     if settings.surface.safe_state >= cell.state_count:
         raise InputError(f"{path}: surface.safe_state must be 0 to {cell.state_count - 1}")
-    return Bench(path, read_text(path), settings, cell)
+    bench = Bench(path, read_text(path), settings, cell)
+    # A VNA has its own source, so an instrument that a generator feeds is a spectrum analyser.
+    return bench.reading_power() if settings.generator and settings.vna.resource else bench

@@ -66,6 +66,7 @@ class VnaSettings(Section):
     power_only: bool = False
     power_dbm: Dbm = -10.0
     max_power_dbm: Dbm = 0.0
+    reference_level_dbm: Dbm | None = None  # of a spectrum analyser; None: power_dbm
     if_bandwidth_hz: PositiveFloat = 1000.0
     averages: PositiveInt = 1
     span_hz: float = Field(0.0, ge=0)

@@ -30,7 +30,10 @@ def bench_text(
     baud: int | None = None,
     seed: int = 0,
     simulated: bool = False,
+    receiver: str = "vna",
+    generator: str | None = None,
 ) -> str:
+    """`receiver` is "vna", "analyser" or "radio", and `generator` is a VISA resource."""
     template = jinja2.Template(
         files(__package__).joinpath("bench.toml.jinja").read_text(encoding="utf-8"),
         trim_blocks=True,
@@ -58,6 +61,8 @@ def bench_text(
         baud=baud,
         seed=seed,
         simulated=simulated,
+        receiver=receiver,
+        generator=generator,
     )
     # The values have shifted the comments that follow them.
     return re.sub(

@@ -47,13 +47,25 @@ def init(
         int | None, typer.Option(help="The panel's columns: by default 4, or 16 for opensourceris.")
     ] = None,
     resource: Annotated[
-        str, typer.Option(help="The VNA's VISA address.")
+        str, typer.Option(help="The VISA address of the VNA or spectrum analyser.")
     ] = "TCPIP::127.0.0.1::5025::SOCKET",
+    receiver: Annotated[
+        str, typer.Option(help="What takes the readings: vna, analyser (spectrum) or radio.")
+    ] = "vna",
+    generator: Annotated[
+        str | None, typer.Option(help="The VISA address of the source, if there is no VNA.")
+    ] = None,
     frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
     as_json: AsJson = False,
 ) -> None:
     """Write a commented bench file for you to edit."""
     check_unused(file)
+    if receiver not in ("vna", "analyser", "radio"):
+        raise InputError(f"--receiver must be vna, analyser or radio, not {receiver!r}")
+    if receiver == "vna" and generator is not None:
+        raise InputError("a VNA has its own source: give --receiver analyser or --receiver radio")
+    if receiver != "vna":
+        generator = generator or "TCPIP::127.0.0.1::5026::SOCKET"
     text = bench_text(
         driver=driver,
         port=port,
@@ -63,6 +75,8 @@ def init(
         frequency_hz=frequency_hz,
         users=[User(name="receiving horn")],
         cell=Cell.ideal(),
+        receiver=receiver,
+        generator=generator,
     )
     try:
         parse_settings(BenchSettings, tomllib.loads(text), "bad option")

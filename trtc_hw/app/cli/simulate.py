@@ -18,9 +18,12 @@ from trtc_hw.drivers.files.parsing.binary import read_npz
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.sim.bench import serve_bench
+from trtc_hw.sim.generator import GENERATOR_MODELS
+from trtc_hw.sim.impairments import PRESETS
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene
 from trtc_hw.sim.solved_panel import SolvedPanel
+from trtc_hw.sim.spectrum import SPECTRUM_MODELS
 from trtc_hw.sim.vnas import MODELS
 
 
@@ -39,7 +42,22 @@ def sim(
     surface: Annotated[
         str, typer.Option(help="The controller: trtc, opensourceris or line.")
     ] = "trtc",
-    vna: Annotated[str, typer.Option(help=f"The VNA: {', '.join(MODELS)}.")] = "pna",
+    vna: Annotated[
+        str,
+        typer.Option(
+            "--receiver",
+            "--vna",
+            help=f"A VNA ({', '.join(MODELS)}), a spectrum analyser "
+            f"({', '.join(SPECTRUM_MODELS)}), or radio.",
+        ),
+    ] = "pna",
+    generator: Annotated[
+        str | None,
+        typer.Option(help=f"The source without a VNA: {', '.join(GENERATOR_MODELS)}."),
+    ] = None,
+    radio: Annotated[
+        str | None, typer.Option(help=f"The users' radios: {', '.join(PRESETS)}.")
+    ] = None,
     rows: Annotated[
         int | None, typer.Option(help="Rows of elements: by default 4, or 16 for opensourceris.")
     ] = None,
@@ -48,7 +66,10 @@ def sim(
     ] = None,
     bits: Annotated[int, typer.Option(help="Phase bits of each cell: 1 or 2.")] = 1,
     frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
-    groups: Annotated[str, typer.Option(help="The group of each user.")] = "0,0,1,1",
+    groups: Annotated[
+        str | None,
+        typer.Option(help="The group of each user: by default 0,0,1,1, or 0 for an analyser."),
+    ] = None,
     position_m: Annotated[
         list[str] | None,
         typer.Option(
@@ -94,11 +115,13 @@ def sim(
     ] = 0.0,
     as_json: AsJson = False,
 ) -> None:
-    """Serve a simulated surface and VNA on loopback until Ctrl-C, and write their bench file."""
+    """Serve a simulated bench on loopback until Ctrl-C, and write its bench file."""
     if out.exists() and not _is_unedited(out.read_bytes()):
         raise InputError(
             f"{out} has been edited or is your own, so it is kept: choose another --out"
         )
+    if groups is None:
+        groups = "0" if vna in SPECTRUM_MODELS else "0,0,1,1"
     labels = output.numbers("--groups", groups, int)
     positions_m = tuple(output.numbers("--position-m", text) for text in position_m or ())
     sides = {"rows": rows, "columns": columns}
@@ -128,17 +151,26 @@ def sim(
         chains=chains,
         baud=baud,
         reading_s=reading_s,
+        generator=generator,
+        radio=radio,
     ) as served:
         served.vna.trigger_input.spoil(bad_triggers, seed)
         text = simulation.simulated_bench_text(world, served, labels, surface, vna).encode()
         write_atomically(out, _checksum_line(text) + text)
-        port, resource = served.surface_port, served.vna_resource
+        found = {
+            "port": served.surface_port,
+            "resource": served.vna_resource or None,
+            "generator": served.generator_resource,
+        }
+        receiver = "VNA" if vna in MODELS else "analyser"
+        names = "surface port", f"{receiver} resource", "generator resource"
+        lines = "".join(f"{a}: {b}\n" for a, b in zip(names, found.values(), strict=True) if b)
         with suppress(KeyboardInterrupt):  # the usual way to stop, so no fault
             output.finish(
                 as_json,
-                {"bench": out, "port": port, "resource": resource, "simulated": True},
-                f"surface port: {port}\nVNA resource: {resource}\n"
-                f"In another terminal, try `trtc doctor {out}` or `trtc run {out}`. Ctrl-C stops.",
+                {"bench": out, **found, "simulated": True},
+                f"{lines}In another terminal, try `trtc doctor {out}` or `trtc run {out}`. "
+                "Ctrl-C stops.",
             )
             while True:
                 time.sleep(0.2)

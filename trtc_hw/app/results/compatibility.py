@@ -22,6 +22,7 @@ _FREE_ON_RESUME = {
         "visa_library",
         "timeout_s",
         "max_power_dbm",
+        "reference_level_dbm",
         "trigger",
         "trigger_period_s",
     },

@@ -91,6 +91,8 @@ def rebuild(folder: Path) -> Result:
     else:  # The first release recorded only where the cell's files were.
         cell = settings.cell.load(folder, settings.vna.frequency_hz)
     bench = Bench(folder / RECORD_FILE, "", settings, cell)
+    if record.get("experiment", {}).get("power_only"):
+        bench = bench.reading_power()
     found = {key: record.get("experiment", {}).get(key) for key in ("controller", "analyser")}
     found["simulated"] = record["simulated"]
     experiment = parse_settings(Experiment, dict(bench.experiment) | found, bench.path)
