@@ -11,6 +11,7 @@ _NO_CACHE = (
     "numba can write to no cache folder, so every process compiles its kernels anew: "
     "set NUMBA_CACHE_DIR to a writable folder"
 )
+_uncached: list[object] = []  # the kernels that cannot be kept
 
 
 def cached_njit(**options: bool | str) -> Callable[[Function], Function]:
@@ -33,6 +34,7 @@ def keep_on_disk(compiled: Any) -> None:
     try:
         compiled.enable_caching()
     except RuntimeError:
+        _uncached.append(compiled)
         warnings.warn(_NO_CACHE, RuntimeWarning, stacklevel=1)
 
 
@@ -40,14 +42,17 @@ def announce_compiling() -> None:
     """Print one notice if a kernel is not in numba's cache and has to be compiled."""
     from numba.core import event
 
+    warnings.filterwarnings("ignore", _NO_CACHE)  # The notice says it, once.
+
     class Announcer(event.Listener):  # type: ignore[misc]
         said = False
 
         def on_start(self, _: object) -> None:
             if not self.said:
                 self.said = True
-                message = "Compiling for this computer. It is done once, and takes up to a minute."
-                print(message, file=sys.stderr, flush=True)
+                rest = "It is done once, and takes up to a minute"
+                rest = f"It takes up to a minute; {_NO_CACHE}" if _uncached else rest
+                print(f"Compiling for this computer. {rest}.", file=sys.stderr, flush=True)
 
         def on_end(self, _: object) -> None:
             """numba requires this method."""

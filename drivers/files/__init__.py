@@ -6,7 +6,7 @@ Every refusal is an InputError that names the file and, where there is one, the 
 """
 
 from trtc_hw.drivers.files.cells import read_cell_states, read_cell_table
-from trtc_hw.drivers.files.channels import read_channels
+from trtc_hw.drivers.files.channels import ChannelFile, read_channel_file, read_channels
 from trtc_hw.drivers.files.describe import describe_file
 from trtc_hw.drivers.files.logs.layout import LogLayout
 from trtc_hw.drivers.files.logs.pattern_log import PatternLog, read_pattern_log, write_pattern_log
@@ -18,6 +18,7 @@ from trtc_hw.drivers.files.sweeps.sweep import Sweep
 from trtc_hw.drivers.files.toml_file import read_toml
 
 __all__ = [
+    "ChannelFile",
     "LogLayout",
     "PatternLog",
     "Sweep",
@@ -25,6 +26,7 @@ __all__ = [
     "parse_complex",
     "read_cell_states",
     "read_cell_table",
+    "read_channel_file",
     "read_channels",
     "read_npz",
     "read_pattern_log",

@@ -1,6 +1,7 @@
 """Describe any file that trtc reads, for `trtc inspect`."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,20 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trtc_hw.drivers.files.cells import parse_cell_table
-from trtc_hw.drivers.files.channels import read_channels
+from trtc_hw.drivers.files.channels import ChannelFile, read_channel_file
 from trtc_hw.drivers.files.kinds import Document, open_document
-from trtc_hw.drivers.files.logs.layout import LogLayout
-from trtc_hw.drivers.files.logs.pattern_log import PatternLog, open_log, parse_log
-from trtc_hw.drivers.files.logs.patterns import format_patterns
-from trtc_hw.drivers.files.parsing.binary import ARRAY_SUFFIXES, read_npz
+from trtc_hw.drivers.files.logs.arrays import holds_log
+from trtc_hw.drivers.files.logs.layout import LogLayout, declared_states
+from trtc_hw.drivers.files.logs.pattern_log import AS_LINEAR, PatternLog, open_log, parse_log
+from trtc_hw.drivers.files.logs.patterns import format_patterns, parse_patterns
+from trtc_hw.drivers.files.own_files import describe_output, describe_own_table, describe_own_text
+from trtc_hw.drivers.files.parsing.columns import words
 from trtc_hw.drivers.files.parsing.table import table_of_numbers
-from trtc_hw.drivers.files.parsing.text import FileError, reading
+from trtc_hw.drivers.files.parsing.text import read_bytes, reading
+from trtc_hw.drivers.files.parsing.workspace import ARRAY_SUFFIXES, Workspace, read_workspace
 from trtc_hw.drivers.files.sweep_files import complex_sweep, parse_sweeps
+from trtc_hw.drivers.files.sweeps.spectrum import parse_spectrum
 from trtc_hw.drivers.files.sweeps.sweep import SweepRecord
 from trtc_hw.drivers.files.toml_file import read_toml
 from trtc_hw.drivers.files.weights import read_weights
-from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
+from trtc_hw.units import power_db
 
 
 def describe_file(
@@ -34,33 +39,60 @@ def describe_file(
     parameters: Sequence[str] = ("S21",),
     variable: str | None = None,
     layout: LogLayout | None = None,
+    array_slice: str | None = None,
 ) -> dict[str, Any]:
     """Return what a file holds, as plain JSON values.
 
-    "kind" is sweep, pattern_log, channels, cell_table, weights, recording, settings or arrays.
-    `variable` is as for `read_channels`, and the other options are as for `read_pattern_log`.
+    "kind" is sweep, spectrum, pattern_log, patterns, channels, cell_table, weights, recording,
+    settings or arrays; or record, journal, codes, table, report, figure or firmware for what trtc
+    wrote. `variable` and `array_slice` are as for `read_channels`, and the other options are as
+    for `read_pattern_log`.
     """
+    # That package imports this one.
+    from trtc_hw.drivers.capture.recordings import describe_recording, is_recording
+
     layout = layout or LogLayout()
-    with reading(path) as file:
-        suffix = file.suffix.lower()
-        if suffix == ".npz" and variable is None:
-            return _arrays(file)
-        if suffix in ARRAY_SUFFIXES:
-            return _channels(file, variable, None)
-        if suffix.startswith(".sigmf"):
-            return _recording(file)
-        has_log_options = layout != LogLayout(sheet=layout.sheet)
-        document = (
-            open_log(file, layout) if has_log_options else open_document(file, None, layout.sheet)
+    has_log_options = layout != LogLayout(sheet=layout.sheet)
+
+    def log(source: Document | Workspace) -> dict[str, Any]:
+        return _log(*parse_log(file, source, layout, elements, states, frequency_hz, parameters))
+
+    def channels() -> dict[str, Any]:
+        sheet = layout.sheet
+        return _channels(
+            read_channel_file(file, variable=variable, sheet=sheet, array_slice=array_slice)
         )
-        if has_log_options or document.kind == "pattern_log":
-            return _log(*parse_log(document, layout, elements, states, frequency_hz, parameters))
+
+    if is_recording(Path(path)):
+        return describe_recording(Path(path))
+    with reading(path) as file:
+        if variable is not None or array_slice is not None:
+            return channels()
+        if has_log_options:
+            return log(open_log(file, layout))
+        if file.suffix.lower() in ARRAY_SUFFIXES:
+            workspace = read_workspace(file)
+            is_ours = str(workspace.arrays.get("format")).startswith("trtc-")
+            if holds_log(workspace) and not is_ours:
+                return log(workspace)
+            return _arrays(workspace) if file.suffix.lower() == ".npz" else channels()
+        if found := describe_output(file, read_bytes(file)):
+            return found
+        document = open_document(file, None, layout.sheet)
+        if found := describe_own_text(document):
+            return found
+        if document.kind == "pattern_log":
+            return _form(document, elements, states) or log(document)
+        if document.kind != "weights" and (found := describe_own_table(document)):
+            return found
+        if document.kind == "spectrum":
+            return _spectrum(document, frequency_hz)
         if document.kind == "sweep":
             return _sweeps(document, frequency_hz)
         if document.kind == "cell_table":
             return _cell(document) | _notes(document.notes)
         if document.kind == "channels":
-            return _channels(file, variable, layout.sheet) | _notes(document.notes)
+            return channels()
         if document.kind == "weights":
             return _weights(document)
         if document.kind == "settings":
@@ -78,10 +110,10 @@ def _parts(values: NDArray[Any]) -> dict[str, Any]:
     return {"re": values.real.tolist(), "im": values.imag.tolist()}
 
 
-def _arrays(path: Path) -> dict[str, Any]:
+def _arrays(workspace: Workspace) -> dict[str, Any]:
     arrays = {
         name: {"shape": list(array.shape), "dtype": str(array.dtype)}
-        for name, array in read_npz(path).items()
+        for name, array in workspace.arrays.items()
     }
     return {"kind": "arrays", "arrays": arrays}
 
@@ -108,34 +140,41 @@ def _sweep(record: SweepRecord, frequency_hz: float | None) -> dict[str, Any]:
     }
 
 
-def _channels(path: Path, variable: str | None, sheet: str | None) -> dict[str, Any]:
-    channels = read_channels(path, variable=variable, sheet=sheet)
-    users, elements = channels.shape
-    return {"kind": "channels", "users": users, "elements": elements, "channels": _parts(channels)}
+def _spectrum(document: Document, frequency_hz: float | None) -> dict[str, Any]:
+    spectrum = parse_spectrum(document.text, document.lines)
+    found = {"kind": "spectrum", "frequency_hz": spectrum.frequency_hz.tolist()}
+    levels = {"power_dbm": spectrum.power_w}
+    if frequency_hz is not None:
+        levels["reading_dbm"] = np.array(spectrum.tone_w(frequency_hz))
+    return found | {name: (power_db(w) + 30).round(9).tolist() for name, w in levels.items()}
+
+
+def _channels(found: ChannelFile) -> dict[str, Any]:
+    users, elements = found.channels.shape
+    facts = {"kind": "channels", "read": found.source, "users": users, "elements": elements}
+    return facts | {"channels": _parts(found.channels)} | _notes(found.findings)
+
+
+def _form(document: Document, elements: int | None, states: int | None) -> dict[str, Any] | None:
+    """Describe a file of `trtc patterns` in which no reading has been entered yet."""
+    rows = [re.fullmatch(r"(0[xb]\w+),*", text) for _, text in document.lines[1:]]
+    if not rows or not all(rows):
+        return None
+    states = states or declared_states(document.lines[0][1]) or 2
+    cells, lines = [row[1] for row in rows if row], [line for line, _ in document.lines[1:]]
+    count = parse_patterns(cells, lines, elements=elements, states=states, form=None).shape[1]
+    found = {"kind": "patterns", "rows": len(cells), "elements": count, "states": states}
+    return found | {"patterns": cells} | _notes(["Fill in the readings, for `trtc fit`."])
 
 
 def _weights(document: Document) -> dict[str, Any]:
     table = table_of_numbers(document.text, lambda _, rows: None)
-    tiles, groups = (len(set(table.cells(column))) for column in (0, 1))
+    counts = {" ".join(words(n)): len(set(table.cells(c))) for c, n in enumerate(table.names)}
+    tiles, groups = counts.get("tile", len(table.rows)), counts.get("group", 1)
     check_limit("tiles", tiles, MAX_ELEMENTS)
     check_limit("groups", groups, MAX_USERS)
     weights = read_weights(document.path, tiles, groups)
     return {"kind": "weights", "tiles": tiles, "groups": groups, "weights": _parts(weights)}
-
-
-def _recording(path: Path) -> dict[str, Any]:
-    from trtc_hw.drivers.capture.recordings import read_recording  # which imports this package
-
-    try:
-        recording = read_recording(path)
-    except InputError as error:
-        raise FileError(str(error)) from error  # it names the file already
-    return {
-        "kind": "recording",
-        "sample_rate_hz": recording.sample_rate_hz,
-        "captures": len(recording.segments),
-        "samples": sum(map(len, recording.segments)),
-    }
 
 
 def _cell(document: Document) -> dict[str, Any]:
@@ -161,4 +200,4 @@ def _log(log: PatternLog, states: int) -> dict[str, Any]:
         "frequency_hz": log.frequency_hz,
         "patterns": format_patterns(log.patterns, states),
         "readings": {"power": log.readings.tolist()} if log.power_only else _parts(log.readings),
-    } | _notes(log.notes)
+    } | _notes([*log.notes, *[AS_LINEAR] * log.may_be_db])

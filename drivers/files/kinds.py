@@ -26,12 +26,14 @@ from trtc_hw.drivers.files.parsing.text import binary_kind, decode_text, listed,
 from trtc_hw.drivers.files.parsing.workbook import is_workbook, read_workbook
 from trtc_hw.drivers.files.sweeps.citi import is_citi
 from trtc_hw.drivers.files.sweeps.hfss import is_hfss_report
+from trtc_hw.drivers.files.sweeps.makers import is_makers_export
+from trtc_hw.drivers.files.sweeps.spectrum import is_spectrum
 from trtc_hw.drivers.files.sweeps.sweep import parameter_in
 from trtc_hw.drivers.files.sweeps.touchstone import is_touchstone
 from trtc_hw.drivers.files.sweeps.vna_csv import is_vna_csv
 from trtc_hw.errors import InputError
 
-Kind = Literal["sweep", "pattern_log", "channels", "cell_table", "weights", "settings"]
+Kind = Literal["sweep", "spectrum", "pattern_log", "channels", "cell_table", "weights", "settings"]
 
 ROW_LABELS = {"user", "users", "name", "index", "row", "id", "rx", "receiver", "group"}
 ROW_LABELS |= {"label", "note", "notes", "remark", "remarks", "comment", "comments"}
@@ -43,13 +45,19 @@ _BIAS = re.compile(r"bias( bits| lines)?|bits|(bias|bit|line|pin|diode|b|d) ?\d+
 _KINDS: dict[Kind, tuple[str, str, str]] = {
     "sweep": (
         "a sweep",
-        "Touchstone, CITI, a VNA's CSV export or an HFSS report",
+        "Touchstone, CITI, or an export from a VNA, HFSS or CST",
         "name one for each state in the bench file's [cell] touchstone, or one for each pattern "
         "in a pattern log",
     ),
+    "spectrum": (
+        "a spectrum analyser's trace",
+        "a table of frequencies and levels in dBm",
+        "name one for each pattern in a pattern log",
+    ),
     "pattern_log": (
         "a pattern log",
-        "a table with a header such as pattern,power_dbm; for other names or no header, give "
+        "a table with a header such as pattern,power_dbm, or arrays in .mat or .npz; "
+        "for other names or no header, give "
         "--pattern-column, --reading-column and --unit",
         "`trtc fit` reads it",
     ),
@@ -70,8 +78,8 @@ _KINDS: dict[Kind, tuple[str, str, str]] = {
 _KNOWN_KINDS = "The kinds that trtc reads are:" + "".join(
     [
         *(f"\n- {name}: {forms}" for name, forms, _ in _KINDS.values()),
-        "\n- a recording: SigMF",
-        "\n- a result: the folder that a trtc command wrote",
+        "\n- a recording: SigMF, WAV or raw samples",
+        "\n- a result: the folder that a trtc command wrote, or any file in it",
         "\nA table may be CSV or other text, or an Excel workbook.",
     ]
 )
@@ -98,6 +106,8 @@ class Document:
             return "settings"
         if re.match(r'\s*(\{\s*"|<[?!a-z])', self.text):  # JSON, XML and HTML hold any words
             return None
+        if is_makers_export(self.lines):
+            return "sweep"
         header = find_log_header(self.lines)
         is_log = header and has_patterns(self.lines, header)
         if header and is_log and not _is_cell_with_codes(header_names(self.lines, header)):
@@ -113,6 +123,8 @@ class Document:
             return "sweep"
         if rows_look_like_log(self.lines):
             return "pattern_log"
+        if is_spectrum(self.lines):
+            return "spectrum"
         return "channels" if has_complex or find_header(self.lines, _names_matrix) else None
 
     def wrong_kind(self, wanted: Kind | None) -> InputError:
@@ -209,4 +221,7 @@ def _names_matrix(names: list[str]) -> bool:
     # One pair is more likely a series of samples, and S-parameters a sweep without its frequencies.
     is_lone_pair = len(names) == 2 and not re.search(r"\d", "".join(names))
     is_series = is_lone_pair or any(map(parameter_in, values))
-    return is_paired and not is_series and set(units) <= {"re", "im", "db", "mag", *PHASE_UNITS}
+    allowed: set[str | None] = {"re", "im", "db", "mag", *PHASE_UNITS}
+    if units.count("re") > max(1, units.count(None)):
+        allowed.add(None)  # a few other columns beside many pairs
+    return is_paired and not is_series and set(units) <= allowed

@@ -9,6 +9,7 @@ from trtc_hw.drivers.files.kinds import Document, open_document
 from trtc_hw.drivers.files.parsing.text import listed, quoted, reading
 from trtc_hw.drivers.files.sweeps.citi import is_citi, parse_citi
 from trtc_hw.drivers.files.sweeps.hfss import is_hfss_report, parse_hfss_report
+from trtc_hw.drivers.files.sweeps.makers import is_makers_export, parse_makers_export
 from trtc_hw.drivers.files.sweeps.sweep import Sweep, SweepRecord, parameter_ports
 from trtc_hw.drivers.files.sweeps.touchstone import is_touchstone, parse_touchstone
 from trtc_hw.drivers.files.sweeps.vna_csv import parse_vna_csv
@@ -17,7 +18,7 @@ from trtc_hw.errors import InputError
 
 
 def read_sweep(path: str | Path, *, sheet: str | None = None) -> Sweep:
-    """Read the complex S-parameters in Touchstone, CITI, a VNA's CSV export or an HFSS report.
+    """Read the complex S-parameters in Touchstone, CITI, or a VNA's, HFSS's or CST's export.
 
     `sheet` chooses among the sheets of a workbook.
     """
@@ -26,13 +27,15 @@ def read_sweep(path: str | Path, *, sheet: str | None = None) -> Sweep:
 
 
 def parse_sweeps(document: Document) -> list[SweepRecord]:
-    """Parse every sweep in a file. Only an HFSS report can hold more than one."""
+    """Parse every sweep in a file. Only a simulator's report can hold more than one."""
     if document.kind != "sweep":
         raise document.wrong_kind("sweep")
     if is_citi(document.text):
         return [parse_citi(document.text)]
     if is_touchstone(document.path, document.text):
         return [parse_touchstone(document.path, document.text)]
+    if is_makers_export(document.lines):
+        return parse_makers_export(document.text, document.lines)
     if is_hfss_report(document.lines):
         return parse_hfss_report(document.text)
     return [parse_vna_csv(document.text)]

@@ -7,10 +7,16 @@ import numpy as np
 from trtc_hw.arrays import ComplexArray, complex_array
 from trtc_hw.drivers.files.channels import in_named_order
 from trtc_hw.drivers.files.kinds import ROW_LABELS, Document, open_document
-from trtc_hw.drivers.files.parsing.binary import ARRAY_SUFFIXES, read_matrix
 from trtc_hw.drivers.files.parsing.columns import read_signals, words
 from trtc_hw.drivers.files.parsing.table import Table, counts_up, table_of_numbers
 from trtc_hw.drivers.files.parsing.text import LineError, quoted, reading
+from trtc_hw.drivers.files.parsing.workspace import (
+    ARRAY_SUFFIXES,
+    check_has_variables,
+    read_workspace,
+    with_parts_joined,
+    without_spare_axes,
+)
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 
@@ -36,10 +42,11 @@ def read_weights(
     chooses among the arrays of a .mat or .npz file, and `sheet` among a workbook's sheets.
     """
     with reading(path) as file:
-        if variable is not None and file.suffix.lower() not in (".mat", ".npz"):
-            raise InputError("only .mat and .npz files have variables to choose from")
+        check_has_variables(file, variable)
         if file.suffix.lower() in ARRAY_SUFFIXES and sheet is None:
-            weights = read_matrix(file, variable)
+            workspace = with_parts_joined(read_workspace(file, variable), variable)
+            name = workspace.choose(variable, lambda array: array.shape == (elements, groups))
+            weights = without_spare_axes(workspace.arrays[name])
         else:
             weights = _from_document(open_document(file, "channels", sheet), elements, groups)
         if groups == 1 and weights.shape in ((elements,), (1, elements)):
@@ -58,7 +65,7 @@ def _check_size(names: list[str], rows: int) -> None:
 
 
 def _from_document(document: Document, elements: int, groups: int) -> ComplexArray:
-    if document.kind in ("sweep", "pattern_log", "cell_table", "settings"):
+    if document.kind in ("sweep", "spectrum", "pattern_log", "cell_table", "settings"):
         raise InputError(f"it holds other data than weights. {_FORMS}")
     table = table_of_numbers(document.text, _check_size)
     names = [words(name) for name in table.names]

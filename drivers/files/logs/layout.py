@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from trtc_hw.arrays import whole_number
 from trtc_hw.drivers.files.parsing.columns import unit_of, words
 from trtc_hw.drivers.files.parsing.log_header import (
     CLEAR_PATTERN,
@@ -26,7 +27,7 @@ from trtc_hw.drivers.files.parsing.table import (
 )
 from trtc_hw.drivers.files.parsing.text import LineError, RowError, listed, quoted
 from trtc_hw.errors import InputError
-from trtc_hw.limits import MAX_USERS, check_limit
+from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 
 MAX_LOG_COLUMNS = 4 * MAX_USERS
 SKIP_ADVICE = "--skip-unreadable leaves out such rows"
@@ -52,6 +53,9 @@ class LogLayout:
     ignore_columns: columns to treat as if they were not there.
     skip_unreadable: leave out the rows whose pattern or reading is missing or not a number.
     sheet: the sheet of a workbook.
+    trace_point: the point, from 0, to read where a cell holds a whole trace.
+
+    In a .mat or .npz file, a variable takes the place of a column.
     """
 
     pattern_column: str | int | None = None
@@ -62,6 +66,7 @@ class LogLayout:
     ignore_columns: Sequence[str | int] = ()
     skip_unreadable: bool = False
     sheet: str | None = None
+    trace_point: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("reading_columns", "where", "ignore_columns"):
@@ -70,6 +75,8 @@ class LogLayout:
                 object.__setattr__(self, name, (value,))
             elif not isinstance(value, Sequence):
                 raise InputError(f"{name} must be a list, not {value!r}")
+        if self.trace_point is not None:
+            whole_number("trace_point", self.trace_point)
 
     @property
     def names_columns(self) -> bool:
@@ -121,11 +128,9 @@ def _with_units_in_names(table: Table) -> Table:
         if others or (named and not _names_unit(name, unit)):
             continue  # the numbers are refused later, with their line
         names[column] = name if named else f"{name} ({unit})".strip()
-        rows = [
-            [*row[:column], match[1], *row[column + 1 :]] if match else row
-            for row, match in zip(rows, found, strict=True)
-        ]
-    return replace(table, names=names, rows=rows)
+        for row, match in zip(rows, found, strict=True):
+            row[column] = match[1] if match else row[column]
+    return replace(table, names=names)
 
 
 def _names_unit(name: str, unit: str) -> bool:
@@ -207,7 +212,9 @@ def _matches(table: Table, name: str) -> list[int]:
 
 
 def _check_size(names: list[str], _: int) -> None:
-    check_limit("columns", len(names), MAX_LOG_COLUMNS)
+    check_limit("columns", len(names), MAX_ELEMENTS)
+    # A whole sweep may be logged, under its frequencies.
+    check_limit("columns", sum(not name[:1].isdecimal() for name in names), MAX_LOG_COLUMNS)
 
 
 def _find_rows(lines: list[Line]) -> tuple[tuple[int, str], bool]:

@@ -1,8 +1,10 @@
 """Read and write logs of patterns and readings, for labs that measure with their own tools."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,14 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
 from trtc_hw.drivers.files.kinds import Document, open_document
+from trtc_hw.drivers.files.logs.arrays import table_of_arrays
+from trtc_hw.drivers.files.logs.frequencies import (
+    columns_at_frequency,
+    frequency_column,
+    rows_at_frequency,
+)
 from trtc_hw.drivers.files.logs.layout import (
+    SKIP_ADVICE,
     LogLayout,
     declared_states,
     find_columns,
@@ -26,6 +35,8 @@ from trtc_hw.drivers.files.logs.patterns import (
 )
 from trtc_hw.drivers.files.logs.readings import (
     SIMULATED,
+    ReadingColumns,
+    Readings,
     check_one_kind,
     find_readings,
     read_columns,
@@ -34,18 +45,25 @@ from trtc_hw.drivers.files.logs.readings import (
 from trtc_hw.drivers.files.logs.rows import (
     check_one_setup,
     drop_unreadable,
-    frequency_column,
     lines_text,
     notes_on_unused,
-    rows_at_frequency,
     select_rows,
 )
 from trtc_hw.drivers.files.parsing.columns import Signal, words
 from trtc_hw.drivers.files.parsing.table import Table, open_line
-from trtc_hw.drivers.files.parsing.text import LineError, check_readable, reading
+from trtc_hw.drivers.files.parsing.text import Faults, LineError, check_readable, reading
+from trtc_hw.drivers.files.parsing.workspace import (
+    ARRAY_SUFFIXES,
+    Workspace,
+    read_workspace,
+)
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_USERS, check_limit
+
+AS_LINEAR = (
+    "The magnitudes are above 1, and were read as linear. If they are in dB, say so with --unit."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +74,8 @@ class PatternLog:
     `power_only`, the readings are linear powers: watts if `in_watts`, and otherwise ratios to the
     source's power. `simulated` says that the log, or a file that it names, is marked so.
     `parameters` has each user's S-parameter, or None where the log does not give it. `lines` has
-    each row's line number. `notes` say what was ignored, left out or assumed.
+    each row's line number. `notes` say what was ignored, left out or assumed. `may_be_db` says
+    that magnitudes of no stated scale, and above 1, were taken to be linear.
     """
 
     patterns: IntArray
@@ -69,6 +88,7 @@ class PatternLog:
     parameters: tuple[str | None, ...] = ()
     lines: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
+    may_be_db: bool = False
 
 
 def read_pattern_log(
@@ -82,17 +102,22 @@ def read_pattern_log(
 ) -> PatternLog:
     """Read a table of patterns with their readings, or with the names of sweep files.
 
+    A .mat or .npz file may hold the same as arrays.
+
     `elements` and `states` are the panel's element count and a cell's state count. `frequency_hz`
     chooses among the rows of a log that has several frequencies, and says where to read sweep
     files. Each of `parameters` is one user in those files. `layout` names columns and chooses rows.
     """
     layout = layout or LogLayout()
     with reading(path) as file:
-        document = open_log(file, layout)
-        return parse_log(document, layout, elements, states, frequency_hz, parameters)[0]
+        source = open_log(file, layout)
+        return parse_log(file, source, layout, elements, states, frequency_hz, parameters)[0]
 
 
-def open_log(path: Path, layout: LogLayout) -> Document:
+def open_log(path: Path, layout: LogLayout) -> Document | Workspace:
+    if path.suffix.lower() in ARRAY_SUFFIXES and layout.sheet is None:
+        return read_workspace(path)
+
     def has_log(sheet: Document) -> bool:
         is_named = layout.names_columns and find_named_header(sheet.lines, layout) is not None
         return is_named or sheet.kind == "pattern_log"
@@ -107,69 +132,138 @@ def open_log(path: Path, layout: LogLayout) -> Document:
 
 
 def parse_log(
-    document: Document,
+    path: Path,
+    source: Document | Workspace,
     layout: LogLayout,
     elements: int | None,
     states: int | None,
     frequency_hz: float | None,
     parameters: Sequence[str],
 ) -> tuple[PatternLog, int]:
-    """Return the log and its state count. With `states` None, the header gives it, or else 2."""
-    table = log_table(document.lines, open_line(document.text), layout, document.is_sheet)
-    notes = list(document.notes)
+    """Return the log and its state count. With `states` None, the header gives it, or else 2.
+
+    A refusal gives every fault that can be found without settling another first.
+    """
+
+    def parse(layout: LogLayout, faults: Faults) -> tuple[PatternLog, int] | None:
+        with faults.gathered():
+            if isinstance(source, Workspace):
+                table, chosen_hz, notes = table_of_arrays(source, layout, frequency_hz, faults)
+                layout, simulated = replace(layout, pattern_column=table.names[0]), False
+            else:
+                table = log_table(source.lines, open_line(source.text), layout, source.is_sheet)
+                chosen_hz, notes = frequency_hz, list(source.notes)
+                simulated = bool(SIMULATED.search(source.text))
+            wanted = _Wanted(layout, elements, states, chosen_hz, parameters, path.parent)
+            if found := _parse_table(table, wanted, faults):
+                log, count = found
+                marked = simulated or log.simulated
+                return replace(log, notes=(*notes, *log.notes), simulated=marked), count
+        return None
+
+    faults = Faults()
+    if found := parse(layout, faults):
+        return found
+    # An unreadable row hides the faults behind it.
+    skipping = Faults()
+    if not layout.skip_unreadable and any(SKIP_ADVICE in str(fault) for fault in faults.found):
+        parse(replace(layout, skip_unreadable=True), skipping)
+    kinds = {_kind_of(fault) for fault in faults.found}
+    faults.found += [fault for fault in skipping.found if _kind_of(fault) not in kinds]
+    raise faults.refusal()
+
+
+def _kind_of(fault: InputError) -> str:
+    """A fault's first words without its numbers, which change when rows are left out."""
+    return re.sub(r"[\d,]", "", str(fault.args[-1]))[:30]
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    layout: LogLayout
+    elements: int | None
+    states: int | None
+    frequency_hz: float | None
+    parameters: Sequence[str]
+    folder: Path  # of the files that the log names
+
+
+def _parse_table(table: Table, wanted: _Wanted, faults: Faults) -> tuple[PatternLog, int] | None:
+    """Return the log and its state count, or else add to `faults`."""
+    layout, frequency_hz, notes = wanted.layout, wanted.frequency_hz, []
     if table.commented_rows:
         notes.append(f"Rows marked as comments were left out: {lines_text(table.commented_rows)}.")
     of_patterns = pattern_columns(table, layout)
     ignored = find_columns(table, layout.ignore_columns, "--ignore-column")
-    table, tested, selection_notes = select_rows(table, layout.where)
-    notes += selection_notes
+    table, tested, found_notes = select_rows(table, layout.where)
+    notes += found_notes
 
-    others = [c for c in range(len(table.names)) if c not in {*of_patterns, *ignored}]
+    others = sorted(set(range(len(table.names))) - {*of_patterns, *ignored})
     named = find_columns(table, layout.reading_columns, "--reading-column")
-    axis = frequency_column(table, [column for column in others if column not in named])
+    if not named:
+        table, others, frequency_hz, found_notes = columns_at_frequency(
+            table, others, frequency_hz, faults
+        )
+        notes += found_notes
+    axis = frequency_column(table, [c for c in others if c not in named], frequency_hz)
     free = [column for column in others if column != axis and column not in tested]
     if layout.skip_unreadable:
-        source = find_readings(table, free, layout)
-        numbers = source.numbers + ([] if axis is None else [axis])
-        table, skip_notes = drop_unreadable(table, of_patterns, numbers, source.files)
-        notes += skip_notes
+        numbers, files = [] if axis is None else [axis], []
+        with suppress(InputError):  # It is reported below, with any others.
+            source = find_readings(table, free, layout)
+            numbers, files = numbers + source.numbers, source.files
+        table, found_notes = drop_unreadable(table, of_patterns, numbers, files)
+        notes += found_notes
     if axis is not None:
-        table, frequency_hz, row_notes = rows_at_frequency(
-            table, axis, of_patterns[0], frequency_hz
-        )
-        notes += row_notes
+        with faults.gathered():
+            table, frequency_hz, found_notes = rows_at_frequency(
+                table, axis, of_patterns[0], frequency_hz
+            )
+            notes += found_notes
+    elif frequency_hz is not None and not any(table.names):
+        notes.append("No column holds the working frequency, so all rows were taken to be at it.")
 
-    patterns, states = _patterns(table, of_patterns, layout, elements, states)
-    source = find_readings(table, free, layout)
+    with faults.gathered():
+        patterns, states = _patterns(table, of_patterns, layout, wanted.elements, wanted.states)
+    source = ReadingColumns(unchosen=named)
+    with faults.gathered():
+        source = find_readings(table, free, layout)
     unused = [column for column in free if column not in source.numbers + source.files]
     settings = [column for column in unused if column not in source.unchosen]
-    check_one_setup(table, settings, source.angles)
+    with faults.gathered():
+        check_one_setup(table, settings, source.angles)
     notes += [*notes_on_unused(table, sorted({*unused, *ignored}), settings), *source.notes]
-    if source.files:
-        read = read_files(table, source.files, document.path.parent, parameters, frequency_hz)
-    else:
-        check_limit("users", len(source.groups), MAX_USERS)
-        read = read_columns(table, source.groups, frequency_hz)
+    with faults.gathered():
+        if source.files:
+            # One file shows what the options lack, and all of them may take minutes.
+            rows = table.select([0]) if faults.found else table
+            read = read_files(rows, source.files, wanted.folder, wanted.parameters, frequency_hz)
+        elif source.groups:
+            check_limit("users", len(source.groups), MAX_USERS)
+            read = read_columns(table, source.groups, layout, frequency_hz)
+    return None if faults.found else (_log_of(table, patterns, read, notes), states)
 
+
+def _log_of(table: Table, patterns: IntArray, read: Readings, notes: list[str]) -> PatternLog:
     check_limit("users", len(read.signals), MAX_USERS)
     users = _user_names(read.signals)
     check_readable("".join(users), table.header_line)
     check_one_kind(read.signals, users, table.header_line)
     power_only = not read.signals[0].has_phase
     values = np.stack([signal.values for signal in read.signals], axis=1)
-    log = PatternLog(
+    return PatternLog(
         patterns=patterns,
         readings=np.abs(values) ** 2 if power_only else values,
         power_only=power_only,
         users=users,
         frequency_hz=read.frequency_hz,
         in_watts=read.signals[0].in_watts,
-        simulated=read.simulated or bool(SIMULATED.search(document.text)),
+        simulated=read.simulated,
         parameters=tuple(read.parameters),
         lines=tuple(table.lines),
         notes=(*notes, *read.notes),
+        may_be_db=read.may_be_db,
     )
-    return log, states
 
 
 def _patterns(

@@ -55,8 +55,8 @@ def parse_patterns(
     if form not in (None, *FORMATS):
         raise InputError(f"--pattern-format takes {', '.join(FORMATS)}; not {form!r}")
     if form == "states" or (form is None and cells[0].startswith("[")):  # as Python prints a list
-        rows = [re.findall(r"[^\s,;\[\]']+", cell) for cell in cells]
-        rows = [list(row[0]) if len(row) == 1 else row for row in rows]
+        listings = [re.findall(r"[^\s,;\[\]']+", cell) for cell in cells]
+        rows = [row[0] if len(row) == 1 else row for row in listings]  # a digit for each
         return parse_states(rows, lines, elements=elements, states=states)
     bit_count = None if elements is None else elements * depth
     texts = [re.sub(r"""^'|^="|^[!#](?=0x)|["\s_]""", "", cell.lower()) for cell in cells]
@@ -89,6 +89,7 @@ def parse_patterns(
     is_unpadded &= max(map(len, digits)) == width  # or else the log is of a smaller surface
     for cell, line, text in zip(cells, lines, digits, strict=True):
         if len(text) > width or (len(text) < width and not is_unpadded):
+            _check_not_places(texts, lines[0])
             raise LineError(line, _wrong_width(cell, len(text), width, elements))
     if digit_bits == 4 and not (is_prefixed or is_hex):
         _check_not_decimal(digits, states, lines[0])
@@ -135,7 +136,12 @@ def parse_states(
             if not re.fullmatch(r"[0-9]{1,3}([.,]0*)?", cell):
                 raise LineError(line, f"{quoted(cell)} is not the number of a state")
     numbers = {cell: int(re.split("[.,]", cell)[0]) for cell in set().union(*rows)}
-    patterns = np.array([[numbers[cell] for cell in row] for row in rows], dtype=np.int64)
+    patterns = np.empty((len(rows), width), dtype=np.int64)
+    for pattern, row in zip(patterns, rows, strict=True):
+        if isinstance(row, str):
+            pattern[:] = np.frombuffer(row.encode(), np.uint8) - ord("0")
+        else:
+            pattern[:] = [numbers[cell] for cell in row]
     _refuse_rows(patterns >= states, lines, _state_too_high(states))
     return patterns
 
@@ -187,6 +193,18 @@ def _wrong_width(cell: str, found: int, width: int, elements: int | None) -> str
     if cell.isdecimal():
         return f"{fault}: {_SPREADSHEET_ADVICE}. Or {_OTHER_FORMS}"
     return f"{fault}; check it, and the element count {_SIZE_OPTIONS}"
+
+
+def _check_not_places(texts: list[str], line: int) -> None:
+    numbers = set(texts)
+    for first in (0, 1):
+        if len(numbers) > 2 and numbers == {str(first + n) for n in range(len(numbers))}:
+            raise LineError(
+                line,
+                f"the patterns count from {first} to {first + len(numbers) - 1}, so they may be "
+                "places in a codebook: put each place's own pattern in the log. If these numbers "
+                "spell the patterns, give --pattern-format decimal",
+            )
 
 
 def _check_not_decimal(digits: list[str], states: int, line: int) -> None:

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from trtc_hw.drivers.files.kinds import open_document
+from trtc_hw.drivers.files.kinds import Document, open_document
 from trtc_hw.drivers.files.logs.layout import (
     FILE_NAME,
     SKIP_ADVICE,
@@ -15,7 +15,8 @@ from trtc_hw.drivers.files.logs.layout import (
     columns_of,
     find_columns,
 )
-from trtc_hw.drivers.files.logs.rows import ANGLE_JITTER_DEG, column_values
+from trtc_hw.drivers.files.logs.rows import ANGLE_JITTER_DEG, column_values, lines_text
+from trtc_hw.drivers.files.logs.traces import is_reading, with_traces_reduced
 from trtc_hw.drivers.files.parsing.columns import (
     PHASE_UNITS,
     ColumnGroup,
@@ -31,7 +32,8 @@ from trtc_hw.drivers.files.parsing.log_header import READING_WORDS
 from trtc_hw.drivers.files.parsing.table import Table
 from trtc_hw.drivers.files.parsing.text import LineError, UnitError, on_line, quoted, reading
 from trtc_hw.drivers.files.sweep_files import only_sweep
-from trtc_hw.drivers.files.sweeps.sweep import parameter_in, working_frequency_hz
+from trtc_hw.drivers.files.sweeps.spectrum import parse_spectrum
+from trtc_hw.drivers.files.sweeps.sweep import frequency_text, parameter_in, working_frequency_hz
 from trtc_hw.errors import InputError
 
 # A comment of this word alone: in a sentence it may mean anything, as in "not simulated".
@@ -43,7 +45,7 @@ _UNIT_PAIRS = [{"re", "im"}, *({size, phase} for size in ("db", "mag") for phase
 # Columns with these words record the set-up, though they have a unit.
 SETTING_WORDS = {"tx", "source", "noise", "temp", "temperature", "attenuation", "snr", "std"}
 SETTING_WORDS |= {"azimuth", "generator", "stdev", "variance"}
-_SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv|cti|citi|xlsx?)", re.IGNORECASE)
+_SWEEP_FILE = re.compile(r".+\.(s\d+p|ts|csv|cti|citi|xlsx?|dat|txt)", re.IGNORECASE)
 _ENOUGH_ROWS = 8  # to judge a column by how its values change
 _NAME_THE_READINGS = f"--reading-column chooses the readings, and --unit their unit ({UNITS_HELP})"
 
@@ -70,6 +72,7 @@ class Readings:
     frequency_hz: float | None
     simulated: bool = False
     notes: tuple[str, ...] = ()
+    may_be_db: bool = False
 
 
 def find_readings(table: Table, free: Sequence[int], layout: LogLayout) -> ReadingColumns:
@@ -105,7 +108,7 @@ def _groups_as_named(table: Table, columns: list[int], unit: str | None) -> list
         for column in columns:
             if not unit_of(table.names[column]) and not holds_complex(table, column):
                 fault = f"column {table.title(column)} has no unit; give --unit ({UNITS_HELP})"
-                raise LineError(table.header_line, fault)
+                raise LineError(table.header_line, fault + _also_unreadable(table, columns))
         return group_columns(table.names, columns)
     units = _parse_units(unit)
     if len(columns) % len(units):
@@ -115,6 +118,13 @@ def _groups_as_named(table: Table, columns: list[int], unit: str | None) -> list
         label = label_of(table.names[columns[start]])
         groups.append((label, dict(zip(units, columns[start:], strict=False))))
     return groups
+
+
+def _also_unreadable(table: Table, columns: list[int]) -> str:
+    """The rows that would be refused next, once the unit is settled."""
+    rows = zip(table.lines, table.rows, strict=True)
+    lost = [line for line, row in rows if not all(is_reading(row[c]) for c in columns)]
+    return f".\nAlso, there is no reading on {lines_text(lost)}. {SKIP_ADVICE}" * bool(lost)
 
 
 def _parse_units(text: str) -> list[str | None]:
@@ -193,17 +203,25 @@ def _is_direction(table: Table, column: int, reading_values: int) -> bool:
     return bool(is_regular) or 4 * count <= min(reading_values, 150)
 
 
-def read_columns(table: Table, groups: list[ColumnGroup], frequency_hz: float | None) -> Readings:
+def read_columns(
+    table: Table, groups: list[ColumnGroup], layout: LogLayout, frequency_hz: float | None
+) -> Readings:
     try:
+        table, notes = with_traces_reduced(table, groups, layout.trace_point)
         signals = read_groups(table, groups)
     except UnitError as error:
-        raise LineError(
-            error.line, f"{error.message}. Or leave the file as it is: {_NAME_THE_READINGS}"
-        ) from None
+        fault = f"{error.message}. Or leave the file as it is: {_NAME_THE_READINGS}"
+        columns = [column for _, units in groups for column in units.values()]
+        raise LineError(error.line, fault + _also_unreadable(table, columns)) from None
     except LineError as error:
         raise LineError(error.line, f"{error.message}. {SKIP_ADVICE}") from None
     parameters = [_parameter_of(table.names[signal.columns[0]]) for signal in signals]
-    return Readings(signals, parameters, frequency_hz)
+    # "Magnitude" and "amplitude" say nothing of the scale, and a linear ratio is seldom above 1.
+    names = [table.names[units["mag"]] for _, units in groups if "mag" in units and len(units) < 3]
+    is_vague = len(names) == len(groups) and not any("lin" in name.lower() for name in names)
+    peak = max(np.abs(signal.values).max() for signal in signals)
+    may_be_db = bool(is_vague and layout.unit is None and 1 < peak <= 300)
+    return Readings(signals, parameters, frequency_hz, notes=tuple(notes), may_be_db=may_be_db)
 
 
 def _parameter_of(name: str) -> str | None:
@@ -232,35 +250,68 @@ def read_files(
     parameters: Sequence[str],
     frequency_hz: float | None,
 ) -> Readings:
-    """Read each of `parameters` from the sweep that each row names, in each of `columns`."""
+    """Read the file that each row names, in each of `columns`.
+
+    Each of `parameters` is one user in a sweep. A spectrum analyser's trace is of one user.
+    """
     if isinstance(parameters, str) or not parameters:
         raise InputError("parameters must be a list of one or more names, such as ['S21']")
     signals, simulated = [], False
     notes: dict[str, None] = {}  # each note once, in order
     for column in columns:
-        values, kinds = [], []
+        rows: list[list[Signal]] = []
         for line, name in zip(table.lines, table.cells(column), strict=True):
             with on_line(line), reading(_locate(folder, name)) as file:
                 document = open_document(file, "sweep")
-                record = only_sweep(document)
                 simulated = simulated or bool(SIMULATED.search(document.text))
-                notes |= dict.fromkeys(record.notes)
-                frequency_hz = working_frequency_hz(record.sweep.frequency_hz, frequency_hz)
-                record.sweep.check_covers(frequency_hz)
-                try:
-                    values.append([record.sweep.at(one, frequency_hz) for one in parameters])
-                except InputError as error:
-                    raise InputError(f"{error}. Choose what to read with --parameter") from None
-                kinds.append([parameter_in(one) not in record.phaseless for one in parameters])
-                if kinds[-1] != kinds[0]:
+                found, frequency_hz, file_notes = _read_file(document, parameters, frequency_hz)
+                notes |= dict.fromkeys(file_notes)
+                rows.append(found)
+                if found[0].in_watts != rows[0][0].in_watts:
+                    raise InputError("only some of the files are a spectrum analyser's")
+                if [one.has_phase for one in found] != [one.has_phase for one in rows[0]]:
                     raise InputError("only some of the files have a phase")
-        for parameter, trace, has_phase in zip(
-            parameters, np.array(values).T, kinds[0], strict=True
-        ):
-            user = parameter if len(columns) == 1 else f"{table.names[column]} {parameter}"
-            signals.append(Signal(user, trace, has_phase, (column,)))
-    read = [parameter_in(parameter) for _ in columns for parameter in parameters]
+        for user in zip(*rows, strict=True):
+            signals.append(
+                replace(user[0], values=np.hstack([s.values for s in user]), columns=(column,))
+            )
+    read = [parameter_in(signal.label) for signal in signals]
+    if len(columns) > 1:
+        signals = [
+            replace(one, label=f"{table.names[one.columns[0]]} {one.label}".strip())
+            for one in signals
+        ]
     return Readings(signals, read, frequency_hz, simulated, tuple(notes))
+
+
+def _read_file(
+    document: Document, parameters: Sequence[str], frequency_hz: float | None
+) -> tuple[list[Signal], float, Sequence[str]]:
+    """Return each user's one value, the working frequency, and notes."""
+    if document.kind == "spectrum":
+        spectrum = parse_spectrum(document.text, document.lines)
+        frequency_hz = working_frequency_hz(spectrum.frequency_hz, frequency_hz)
+        power_w = spectrum.tone_w(frequency_hz)
+        notes = [f"Each trace was read at its peak next to {frequency_text(frequency_hz)}."]
+        if spectrum.power_w.max() > 100 * power_w:
+            notes.append(
+                "Some traces are over 20 dB stronger at another frequency. If the source is "
+                "there, correct the working frequency."
+            )
+        signal = Signal("", np.sqrt([power_w + 0j]), False, (), in_watts=True)
+        return [signal], frequency_hz, notes
+    record = only_sweep(document)
+    frequency_hz = working_frequency_hz(record.sweep.frequency_hz, frequency_hz)
+    record.sweep.check_covers(frequency_hz)
+    try:
+        values = [record.sweep.at(one, frequency_hz) for one in parameters]
+    except InputError as error:
+        raise InputError(f"{error}. Choose what to read with --parameter") from None
+    signals = [
+        Signal(name, np.array([value]), parameter_in(name) not in record.phaseless, ())
+        for name, value in zip(parameters, values, strict=True)
+    ]
+    return signals, frequency_hz, record.notes
 
 
 def _locate(folder: Path, name: str) -> Path:

@@ -9,11 +9,11 @@ import numpy as np
 
 from trtc_hw.arrays import FloatArray
 from trtc_hw.drivers.files.logs.layout import find_column, option_value
-from trtc_hw.drivers.files.parsing.columns import PHASE_UNITS, is_frequency, unit_of, words
-from trtc_hw.drivers.files.parsing.numerals import FREQUENCY_UNITS_HZ, is_measured, parse_reals
+from trtc_hw.drivers.files.logs.traces import is_reading
+from trtc_hw.drivers.files.parsing.columns import PHASE_UNITS, unit_of, words
+from trtc_hw.drivers.files.parsing.numerals import parse_reals
 from trtc_hw.drivers.files.parsing.table import Table
 from trtc_hw.drivers.files.parsing.text import LineError, listed, quoted
-from trtc_hw.drivers.files.sweeps.sweep import FREQUENCY_WANDER, SAME_FREQUENCY, frequency_text
 from trtc_hw.errors import InputError
 
 # A positioner's readout jitters by this much while it stands still.
@@ -32,8 +32,6 @@ _SOURCE_WORDS = {"tx", "source", "generator", "attenuation"}
 _NO_SETTING = {"time", "date", "timestamp", "temp", "temperature", "note", "notes", "comment"}
 _NO_SETTING |= {"steer", "steering", "remark", "remarks", "repeat", "freq", "frequency", "marker"}
 _USER_NAMES = (["user"], ["rx"], ["receiver"], ["parameter"])
-_CARRIER_WORDS = {"marker", "mkr", "peak", "carrier", "centre", "center", "cw", "rf", "measured"}
-_CARRIER_WORDS |= {"tx", "rx", "signal", "generator", "x", "in", "f", "freq", "frequency"}
 
 
 def select_rows(table: Table, conditions: Sequence[str]) -> tuple[Table, list[int], list[str]]:
@@ -89,7 +87,7 @@ def drop_unreadable(
     """Leave out the rows that lack a pattern, a measured number or a file's name in its column."""
     is_whole = [
         all(_MAY_BE_PATTERN.fullmatch(row[column]) for column in patterns)
-        and all(is_measured(row[column]) for column in numbers)
+        and all(is_reading(row[column]) for column in numbers)
         and all(row[column] for column in files)
         for row in table.rows
     ]
@@ -102,93 +100,6 @@ def drop_unreadable(
 
 def lines_text(lines: Sequence[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {listed([str(line) for line in lines])}"
-
-
-def frequency_column(table: Table, columns: Sequence[int]) -> int | None:
-    """Find the column, among `columns`, of each reading's frequency."""
-    named = [column for column in columns if is_frequency(table.names[column])]
-    for column in columns:
-        found = {word.rstrip("0123456789") for word in words(table.names[column])} - {""}
-        is_named = found & {"f", "freq", "frequency", *FREQUENCY_UNITS_HZ}
-        if is_named and found <= {*_CARRIER_WORDS, *FREQUENCY_UNITS_HZ}:
-            named.append(column)
-    return next((column for column in named if any(table.cells(column))), None)
-
-
-def rows_at_frequency(
-    table: Table, column: int, pattern_column: int, chosen_hz: float | None
-) -> tuple[Table, float | None, list[str]]:
-    """Keep the rows at the working frequency. Return them, that frequency, and notes."""
-    ignore = f'--ignore-column "{option_value(table, column)}"'
-    try:
-        values = table.reals(column)
-    except LineError as error:
-        advice = f"leave out such rows with --skip-unreadable, or the column with {ignore}"
-        raise LineError(error.line, f"{error.message}; {advice}") from None
-    scale = _frequency_scale(table.names[column], values, chosen_hz)
-    frequencies = values * (scale or 1)
-    if chosen_hz is None:
-        middle = float(np.median(frequencies))
-        if not np.isclose(frequencies, middle, rtol=FREQUENCY_WANDER, atol=0).all():
-            span = _span(frequencies) if scale else f"{values.min():g} to {values.max():g}"
-            raise InputError(
-                f"the readings run from {span}; give the working frequency with --frequency-hz, "
-                f"or fit all rows together with {ignore}"
-            )
-        if scale is None:
-            name = table.title(column)
-            return table, None, [f"Column {name} has no unit; give --frequency-hz to record it."]
-        chosen_hz = _roundest(frequencies)
-    near, exact = (
-        np.isclose(frequencies, chosen_hz, rtol=tolerance, atol=0)
-        for tolerance in (FREQUENCY_WANDER, SAME_FREQUENCY)
-    )
-    if not near.any():
-        nearest = frequency_text(frequencies[np.abs(frequencies - chosen_hz).argmin()])
-        raise InputError(
-            f"no row is at {frequency_text(chosen_hz)}; the nearest is at {nearest}. Change "
-            f"--frequency-hz (with --bench, vna.frequency_hz), or use all rows with {ignore}"
-        )
-    # In a fine sweep, every pattern has a row at the exact frequency, and neighbours beside it.
-    patterns = np.array(table.cells(pattern_column))
-    kept = exact if not near.all() and set(patterns[exact]) == set(patterns[near]) else near
-    notes = []
-    if (kept & ~exact).any():
-        error_ppm = 1e6 * np.abs(frequencies[kept] / chosen_hz - 1).max()
-        notes.append(
-            f"Column {table.title(column)} wanders up to {error_ppm:.2g} ppm from "
-            f"{frequency_text(chosen_hz)}; that was treated as one frequency."
-        )
-    if not kept.all():
-        notes.append(
-            f"{kept.sum():,} of {kept.size:,} rows are at {frequency_text(chosen_hz)}; the other "
-            f"{(~kept).sum():,}, at {_span(frequencies[~kept])}, were left out."
-        )
-    return table.select(np.flatnonzero(kept)), chosen_hz, notes
-
-
-def _frequency_scale(name: str, values: FloatArray, chosen_hz: float | None) -> float | None:
-    """The column's unit in Hz. If its name has none, the working frequency may show it."""
-    for word in words(name):
-        if word in FREQUENCY_UNITS_HZ:
-            return FREQUENCY_UNITS_HZ[word]
-    if chosen_hz is None:
-        return 1.0 if values.max() >= 1e8 or (is_frequency(name) and values.max() >= 1e6) else None
-    return min(FREQUENCY_UNITS_HZ.values(), key=lambda s: np.abs(values * s - chosen_hz).min())
-
-
-def _roundest(frequencies_hz: FloatArray) -> float:
-    """The frequency that the source was probably set to, given a marker's readings of it."""
-    middle = float(np.median(frequencies_hz))
-    for digits in range(9 if np.ptp(frequencies_hz) else 0):
-        rounded = float(f"{middle:.{digits}e}")
-        if np.isclose(frequencies_hz, rounded, rtol=FREQUENCY_WANDER, atol=0).all():
-            return rounded
-    return middle
-
-
-def _span(frequencies_hz: FloatArray) -> str:
-    return " to ".join(map(frequency_text, sorted({frequencies_hz.min(), frequencies_hz.max()})))
 
 
 def check_one_setup(table: Table, columns: Sequence[int], angles: Sequence[int]) -> None:
@@ -206,7 +117,7 @@ def check_one_setup(table: Table, columns: Sequence[int], angles: Sequence[int])
                 "its own columns, as in left_re,left_im,right_re,right_im",
             )
     phases = [column for column in angles if "phase" in words(table.names[column])]
-    geometry = [c for c in columns if c in phases or _names_geometry(table.names[c])]
+    geometry = [c for c in columns if c in phases or names_geometry(table.names[c])]
     changing = {c: found for c in geometry if len(found := _positions(table, c)) > 1}
     if not changing:
         return
@@ -228,7 +139,7 @@ def check_one_setup(table: Table, columns: Sequence[int], angles: Sequence[int])
     )
 
 
-def _names_geometry(name: str) -> bool:
+def names_geometry(name: str) -> bool:
     found = {word.rstrip("0123456789") for word in words(name)}
     is_place = bool(found & _PLACE_WORDS) or ("m" in found and len(found) > 1)
     return (_names_angle(name) or is_place) and not found & _NOT_GEOMETRY
@@ -271,7 +182,8 @@ def notes_on_unused(table: Table, columns: Sequence[int], checked: Sequence[int]
     if filled:
         names = listed([table.title(column) for column in filled], 24)
         yield f"These columns of the log were ignored: {names}."
-    stepping = [table.title(c) for c in checked if c in filled and _is_changing_setting(table, c)]
+    checked = sorted({*checked} & {*filled})
+    stepping = [table.title(c) for c in checked if _is_changing_setting(table, c)]
     if stepping:
         yield (
             f"The value of {listed(stepping)} changes within the log. If that is a change of the "
@@ -282,6 +194,6 @@ def notes_on_unused(table: Table, columns: Sequence[int], checked: Sequence[int]
 def _is_changing_setting(table: Table, column: int) -> bool:
     """Whether a column is a source's setting that changes, or takes only a few values."""
     count, found = len(set(table.cells(column))), set(words(table.names[column]))
-    if _names_geometry(table.names[column]) or found & _NO_SETTING:
+    if names_geometry(table.names[column]) or found & _NO_SETTING:
         return False
     return count > 1 and (bool(found & _SOURCE_WORDS) or count <= len(table.rows) / 10)

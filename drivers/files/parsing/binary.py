@@ -1,4 +1,4 @@
-"""Read NumPy and MATLAB files. Sizes are checked first, and nothing is unpickled."""
+"""Read NumPy files. Sizes are checked first, and nothing is unpickled."""
 
 import io
 import math
@@ -16,10 +16,8 @@ from trtc_hw.drivers.files.parsing.text import read_bytes, reading
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_FILE_BYTES, MAX_TABLE_ENTRIES, check_limit
 
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 # The largest code table, at 8 bytes an entry, and a file's worth of other arrays beside it.
 MAX_UNPACKED_BYTES = 8 * MAX_TABLE_ENTRIES + MAX_FILE_BYTES
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
 def read_npz(path: str | Path) -> dict[str, NDArray[Any]]:
@@ -38,16 +36,8 @@ def read_npz(path: str | Path) -> dict[str, NDArray[Any]]:
             return arrays
 
 
-def read_matrix(path: Path, variable: str | None) -> NDArray[Any]:
-    """Read the array in a .npy file, or one variable of a .npz or .mat file."""
-    suffix = path.suffix.lower()
-    if suffix == ".npz":
-        arrays = read_npz(path)
-        numeric = {name: array.size for name, array in arrays.items() if array.dtype.kind in "iufc"}
-        return arrays[_choose(numeric, variable)]
+def read_npy(path: Path) -> NDArray[Any]:
     content = read_bytes(path)
-    if suffix == ".mat":
-        return _read_matlab(content, variable)
     with unpacking("NumPy .npy file"):
         return _read_array(io.BytesIO(content), len(content))
 
@@ -81,38 +71,3 @@ def _read_array(stream: IO[bytes], size: int) -> NDArray[Any]:
         )
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)
-
-
-def _read_matlab(content: bytes, variable: str | None) -> NDArray[Any]:
-    from scipy.io import loadmat, whosmat
-
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
-        raise InputError("this kind of .mat file is not read; save it with save(name, 'H', '-v7')")
-    with unpacking("MATLAB .mat file"):
-        sizes = {
-            name: math.prod(shape)
-            for name, shape, kind in whosmat(io.BytesIO(content))
-            if kind.startswith(_MATLAB_NUMBERS)
-        }
-        name = _choose(sizes, variable)
-        check_limit("unpacked bytes", 16 * sizes[name], MAX_FILE_BYTES)
-        return np.asarray(loadmat(io.BytesIO(content), variable_names=[name])[name])
-
-
-def _choose(sizes: dict[str, int], variable: str | None) -> str:
-    """Choose the variable asked for, or else the only one that is more than a single number."""
-    if not sizes:
-        raise InputError(
-            "it holds no numeric matrix; logical arrays, text, structs and cell arrays are not read"
-        )
-    names = ", ".join(sizes)
-    if variable is not None:
-        if variable not in sizes:
-            raise InputError(f"it has no numeric variable {variable!r}; it has: {names}")
-        return variable
-    matrices = [name for name, size in sizes.items() if size > 1] or list(sizes)
-    if len(matrices) != 1:
-        raise InputError(
-            f"name the variable to read with --variable; its numeric ones are: {names}"
-        )
-    return matrices[0]

@@ -19,14 +19,14 @@ from trtc_hw.drivers.files.parsing.table import Table
 from trtc_hw.drivers.files.parsing.text import UnitError, quoted
 
 _WATTS = {"w": 1.0, "mw": 1e-3, "uw": 1e-6, "\u00b5w": 1e-6, "nw": 1e-9, "pw": 1e-12}
-_DB_OFFSETS = {"db": 0.0, "dbw": 0.0, "dbm": -30.0}
+DB_UNITS = {"db": 0.0, "dbw": 0.0, "dbm": -30.0}  # and the offset of each
 # The words that give a column its unit. Of several in one name, the first here counts.
 _UNITS = {
     **dict.fromkeys(("re", "real"), "re"),
     **dict.fromkeys(("im", "imag", "imaginary"), "im"),
     **dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), "deg"),
     **dict.fromkeys(("rad", "radian", "radians"), "rad"),
-    **{unit: unit for unit in (*_DB_OFFSETS, *_WATTS)},
+    **{unit: unit for unit in (*DB_UNITS, *_WATTS)},
     **dict.fromkeys(("watt", "watts"), "w"),
     **dict.fromkeys(("phase", "ang", "angle"), "phase"),
     "logmag": "db",
@@ -37,7 +37,9 @@ _FILLERS = {"part", "log", "lin", "linear", "level", "gain", "insertion", "loss"
 _FILLERS |= {"reading", "value"}
 PHASE_UNITS = ("deg", "rad", "phase")
 _WORD = re.compile(r"[^\W_]+|\u00b0")
-_JOINED = re.compile(r"(re(?:al)?|im(?:ag)?|db|mag|ang|deg|phase)([sh]?\d+)|([sh]?\d+)(re|im|db)")
+_JOINED = re.compile(
+    r"(re(?:al)?|im(?:ag)?|db|mag|ang|deg|phase)((?:[sh]|trc)?\d+)|([sh]?\d+)(re|im|db)"
+)
 
 
 # A signal's label, and its column for each unit. The unit None means complex numbers.
@@ -62,7 +64,7 @@ def words(name: str) -> list[str]:
 def _words_as_written(name: str) -> list[str]:
     found = []
     for word in _WORD.findall(name):
-        joined = _JOINED.fullmatch(word.lower())  # re0, ImS21
+        joined = _JOINED.fullmatch(word.lower())  # re0, ImS21, reTrc1
         cut = len(joined[1] or joined[3]) if joined else 0
         found += [word[:cut], word[cut:]] if cut else [word]
     return found
@@ -191,10 +193,10 @@ def _magnitude(table: Table, column: int, unit: str) -> FloatArray:
             f"column {quoted(name)} has no unit; end its name with _dbm, _db or _w",
         )
     values = table.reals(column)
-    if unit in _DB_OFFSETS:
+    if unit in DB_UNITS:
         if "loss" in words(name) and values.sum() > 0:
             values = -values
-        return from_db(values + _DB_OFFSETS[unit], table.lines)
+        return from_db(values + DB_UNITS[unit], table.lines)
     check_linear(values, table.lines)
     return np.sqrt(values * _WATTS[unit]) if unit in _WATTS else values
 

@@ -16,14 +16,16 @@ FILE_WORDS = {"file", "filename", "touchstone"}
 
 # In order of preference: a log may number its rows under "code" and spell them under "pattern".
 _PATTERN_WORDS = ("pattern", "hex", "bits", "codeword", "code", "config", "configuration", "mask")
-_PATTERN_NAME = {*_PATTERN_WORDS, "patterns", "states", "bit", "string", "binary", "ris", "surface"}
+_PLURALS = ("patterns", "codewords", "configs", "configurations", "masks")
+_PATTERN_NAME = {*_PATTERN_WORDS, *_PLURALS, "states", "bit", "string", "binary", "ris", "surface"}
 CLEAR_PATTERN = re.compile(r"(?i)\W{0,2}(0x[\da-f]+|0b[01]+|[01]{8,}|(?=.*[a-f])[\da-f]{8,})\W?")
 
 
 def find_log_header(lines: list[Line]) -> tuple[int, str] | None:
     """Find a header that has one of the usual names for its patterns."""
     # A note such as "pattern,Hadamard" may come before the header.
-    return find_header(lines, _names_readings, _is_more_than_a_note, _names_patterns)
+    usual = find_header(lines, _names_readings, _is_more_than_a_note, _names_patterns)
+    return usual or find_header(lines, _is_more_than_a_note, numbers_too=True)
 
 
 def has_patterns(lines: list[Line], header: tuple[int, str]) -> bool:
@@ -61,7 +63,7 @@ def _names_readings(names: list[str]) -> bool:
 
 def usual_pattern_column(names: list[str]) -> int | None:
     spelled = [{word for word in words(name) if not word.isdecimal()} for name in names]
-    for key in (*_PATTERN_WORDS, "patterns"):
+    for key in (*_PATTERN_WORDS, *_PLURALS):
         for column, found in enumerate(spelled):
             if key in found and found <= _PATTERN_NAME:
                 return column

@@ -4,8 +4,10 @@ import cmath
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.drivers.files.parsing.text import LineError, RowError, UnitError, quoted
@@ -145,7 +147,7 @@ def check_linear(magnitude: FloatArray, lines: Sequence[int]) -> FloatArray:
     return magnitude
 
 
-def check_measured(values: ComplexArray, lines: Sequence[int]) -> ComplexArray:
+def check_measured(values: NDArray[Any], lines: Sequence[int]) -> NDArray[Any]:
     """Refuse what SCPI instruments write for NaN (9.91e37) and for an overload (9.9e37)."""
     is_marker = np.maximum(np.abs(values.real), np.abs(values.imag)) > _LARGEST_READING
     if is_marker.any():

@@ -41,6 +41,7 @@ _FILLING = ' \t\xa0,;"'
 _UNIT_CELL = re.compile(r"[(\[][^\d]*[)\]]|[kmg]?hz|dbm?|m?w|deg|rad|\u00b0|-?", re.IGNORECASE)
 _MEANT_AS_NUMBER = re.compile(r"\(?[+-]?(nan|inf\b|[ij]$|[\d.,]+([e+-].*[ij]|\)$))|n/a$|#")
 _WORD = re.compile(r"[^\W\d_eEiIjJ]")  # a letter that no number has
+_LIST = re.compile(r"(?<![^\s,])\[[-+\d.,eE ]+\]")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -126,15 +127,22 @@ def opening(lines: list[Line]) -> list[Line]:
     return first[: bisect(ends, _HEADER_SEARCH_CHARACTERS)]
 
 
-def find_header(lines: list[Line], *tests: Callable[[list[str]], bool]) -> tuple[int, str] | None:
-    """The index in `lines` of the header, and its separator. Each of `tests` is tried in turn."""
+def find_header(
+    lines: list[Line], *tests: Callable[[list[str]], bool], numbers_too: bool = False
+) -> tuple[int, str] | None:
+    """The index in `lines` of the header, and its separator. Each of `tests` is tried in turn.
+
+    `numbers_too` allows a number as the second name, which otherwise marks a row or a setting.
+    """
     # Rows of numbers are skipped first, since splitting them takes most of the time.
     worded = [(index, text) for index, (_, text) in enumerate(opening(lines)) if _WORD.search(text)]
     for is_header in tests:
         for index, text in worded:
             for separator in SEPARATORS:
                 names = _names(text, separator)
-                if len(names) < 2 or (is_number(names[1]) and not names[1].isalpha()):
+                if len(names) < 2:
+                    continue
+                if is_number(names[1]) and not names[1].isalpha() and not numbers_too:
                     continue
                 if is_header(names) and _heads_rows(lines, index, separator, names):
                     return index, separator
@@ -201,12 +209,24 @@ def table_without_header(
     return _table(names, lines[0][0], lines, separator, last_open, blank_damaged)
 
 
+def table_named(
+    names: list[str], header_line: int, rows: list[Line], last_open: int | None
+) -> Table:
+    """Parse rows of numbers whose columns the caller has named."""
+    return _table(names, header_line, rows, separator_of(rows), last_open, False)
+
+
+def separator_of(rows: list[Line]) -> str:
+    """The separator that makes the most numbers of the last rows."""
+    sample = [text[:4000] for _, text in rows[-5:]]
+    return max(SEPARATORS, key=lambda choice: _fit(sample, choice))
+
+
 def table_of_numbers(text: str, check_size: SizeCheck) -> Table:
     """Parse a table whose header is optional. The rows of numbers decide the separator."""
     lines = numbered_lines(text)
     content = list(without_comments(lines))
-    sample = [line[:4000] for _, line in content[-5:]]
-    separator = max(SEPARATORS, key=lambda choice: _fit(sample, choice))
+    separator = separator_of(content)
     early = content[:_HEADER_SEARCH_LINES]
     first = next((line for line in early if _is_data(split_cells(line[1][:4000], separator))), None)
     if first is None:
@@ -345,6 +365,8 @@ def split_cells(text: str, separator: str, *, strict: bool = False) -> list[str]
     if separator == " ":
         text = " ".join(re.sub(r"(?<=\d) ([+-]) (?=[\d.])", r"\1", text).split())  # 1 + 2i
     if '"' not in text:
+        if separator == "," and "[" in text:  # A list is one cell, though it is not quoted.
+            text = _LIST.sub(lambda found: found[0].replace(",", " "), text)
         return [cell.strip() for cell in text.split(separator)]
     if strict and _has_open_quote(text):
         raise InputError("a quotation mark is not closed: the row is cut short")

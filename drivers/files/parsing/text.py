@@ -77,6 +77,28 @@ def on_line(line: int) -> Iterator[None]:
         raise LineError(line, str(error)) from None
 
 
+class Faults:
+    """Gathers faults that do not depend on each other, so that one refusal can give them all."""
+
+    def __init__(self) -> None:
+        self.found: list[InputError] = []
+
+    @contextmanager
+    def gathered(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.found.append(error)
+
+    def refusal(self) -> InputError:
+        first, *others = self.found
+        text = first.message if isinstance(first, LineError) else str(first)
+        for other in others:
+            is_placed = isinstance(other, LineError)
+            text += ".\nAlso, " + ("line {}: {}".format(*other.args) if is_placed else str(other))
+        return LineError(first.line, text) if isinstance(first, LineError) else InputError(text)
+
+
 def quoted(text: str) -> str:
     """Quote a piece of a file, shortened to fit a message."""
     return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -6,8 +6,6 @@ column for each variable.
 """
 
 import re
-from collections.abc import Iterable
-from dataclasses import replace
 
 from trtc_hw.drivers.files.parsing.columns import is_frequency
 from trtc_hw.drivers.files.parsing.table import (
@@ -20,9 +18,9 @@ from trtc_hw.drivers.files.parsing.table import (
     opening,
     table_below,
 )
-from trtc_hw.drivers.files.parsing.text import LineError, listed, quoted
-from trtc_hw.drivers.files.sweeps.sweep import SweepRecord, parameter_name
-from trtc_hw.drivers.files.sweeps.vna_csv import sweep_of_tables
+from trtc_hw.drivers.files.parsing.text import LineError, quoted
+from trtc_hw.drivers.files.sweeps.sweep import SweepRecord
+from trtc_hw.drivers.files.sweeps.traces import Trace, sweeps_of_traces
 from trtc_hw.limits import MAX_STATES, check_limit
 
 _PORT = r"[\w.:-]{1,80}"
@@ -55,35 +53,31 @@ def parse_hfss_report(text: str) -> list[SweepRecord]:
     assert header is not None  # `is_hfss_report` found it
     table = table_below(lines, header, open_line(text))
     axis = next(column for column, name in enumerate(table.names) if is_frequency(name))
-    traces = {c: match for c, name in enumerate(table.names) if (match := _trace(name))}
-    ports = _port_numbers(match[end] for match in traces.values() for end in ("source", "receiver"))
-    by_name: dict[str, dict[int, str]] = {}
-    for column, match in traces.items():
-        parameter = parameter_name(ports[match["receiver"]], ports[match["source"]])
-        names = by_name.setdefault(match["variation"] or "", {axis: table.names[axis]})
-        names[column] = f"{parameter} {_unit(match, table.header_line)}"
+    columns = {c: match for c, name in enumerate(table.names) if (match := _trace(name))}
     variables = [c for c, name in enumerate(table.names) if c != axis and _is_variable(name)]
     by_row = _rows_by_variation(table, variables)
-    check_limit("variations", len(by_name) * len(by_row), MAX_STATES)
-
-    renamed = [f"{port} is port {number}" for port, number in ports.items() if port != str(number)]
-    notes = (f"In the S-parameters' names, {listed(renamed)}.",) * bool(renamed)
-    records = []
+    check_limit("variations", len(by_row), MAX_STATES)
+    traces = []
     for row_variation, rows in by_row.items():
-        for name_variation, names in by_name.items():
-            part = table.select(rows)
-            cells = [[row[column] for column in names] for row in part.rows]
-            record = sweep_of_tables([replace(part, names=list(names.values()), rows=cells)])
-            variation = f"{row_variation} {name_variation}".strip()
-            records.append(replace(record, variation=variation, notes=notes))
-    return records
+        part = table.select(rows)
+        for column, match in columns.items():
+            ports, unit = match.group("receiver", "source"), _unit(match, table.header_line)
+            variation = f"{row_variation} {match['variation'] or ''}".strip()
+            traces.append(Trace(part, axis, column, ports[0], ports[1], unit, variation))
+    return sweeps_of_traces(traces)
 
 
 def _with_safe_pairs(lines: list[Line]) -> list[Line]:
-    first = [
-        (n, _PORT_PAIR.sub(r"\1(\2~\3)", t.translate(PLAIN_BRACKETS))) for n, t in opening(lines)
-    ]
+    first = [(number, _safe_header(text)) for number, text in opening(lines)]
     return first + lines[len(first) :]
+
+
+def _safe_header(text: str) -> str:
+    text = _PORT_PAIR.sub(r"\1(\2~\3)", text.translate(PLAIN_BRACKETS))
+    if "~" not in text or re.search(r'[\t,;"]', text) or "  " not in text.strip():
+        return text
+    # A report saved as text aligns its columns, and its names have blanks of their own.
+    return " ".join(f'"{name}"' for name in re.split(" {2,}", text.strip()))
 
 
 def _trace(name: str) -> re.Match[str] | None:
@@ -103,26 +97,6 @@ def _unit(match: re.Match[str], line: int) -> str:
         name = quoted(match[0].replace("~", ","))
         raise LineError(line, f"column {name} is scaled to {quoted(shown)}; export it unscaled")
     return unit
-
-
-def _port_numbers(names: Iterable[str]) -> dict[str, int]:
-    """Number ports by the number in their names, or else in order of use.
-
-    In "FloquetPort2:1" the mode follows the colon. Further modes count as further ports.
-    """
-    parts = {name: name.lower().partition(":")[::2] for name in names}
-    ports = list(dict.fromkeys(port for port, _ in parts.values()))
-    modes = sorted({mode or "1" for _, mode in parts.values()}, key=lambda mode: (len(mode), mode))
-    found = [re.search(r"(?<!\d)[1-9]\d{0,8}(?!\d)", port) for port in ports]
-    numbers = [int(match[0]) for match in found if match]
-    if len(set(numbers)) < len(ports):
-        numbers = list(range(1, len(ports) + 1))
-    number_of, per_mode = dict(zip(ports, numbers, strict=True)), max(2, *numbers)
-    mode_index = {mode: index for index, mode in enumerate(modes)}
-    return {
-        name: number_of[port] + per_mode * mode_index[mode or "1"]
-        for name, (port, mode) in parts.items()
-    }
 
 
 def _is_variable(name: str) -> bool:

@@ -8,6 +8,7 @@ import math
 import re
 from array import array
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -88,13 +89,33 @@ def parse_touchstone(path: Path, text: str) -> SweepRecord:
     if header.kind != "s":
         matrices = _to_scattering(matrices, header)
     traces = {parameter_name(i + 1, j + 1): matrices[:, i, j] for i, j in np.ndindex(ports, ports)}
+    reference, notes = _port_impedances(text, reference, ports)
     sweep = Sweep(
         frequency_hz,
         measured(traces, in_db=header.form == "db"),
         reference[0] if len(set(reference)) == 1 else reference,
         port_count=ports,
     )
-    return SweepRecord(sweep, notes=(_FORWARD_NOTE,) * is_forward)
+    return SweepRecord(sweep, notes=(_FORWARD_NOTE,) * is_forward + notes)
+
+
+def _port_impedances(
+    text: str, stated: tuple[float, ...], ports: int
+) -> tuple[tuple[float, ...], tuple[str, ...]]:
+    """The reference, and notes. If HFSS does not renormalise, it gives that in comments."""
+    if not re.search(r"(?mi)^\W*data is not renormali[sz]ed", text[:100_000]):
+        return stated, ()
+    comments = re.findall(r"(?i)! ?port impedance((?:[\d \t.e+-]|\n! +(?=[\d+-]))*)", text)
+    with suppress(ValueError, IndexError):
+        rows = np.array([found.replace("!", "").split() for found in comments], float)
+        values = rows.reshape(len(rows), ports, 2) @ np.array([1, 1j])
+        first = values[0].real
+        if (first > 0).all() and np.allclose(values, first, rtol=1e-3, atol=0):
+            return tuple(first.tolist()), ("It is not renormalised: the reference is the ports'.",)
+    return stated, (
+        "It is not renormalised, and its ports have no one real impedance: the values are as in "
+        "the file, and are not referred to the impedance shown.",
+    )
 
 
 @dataclass

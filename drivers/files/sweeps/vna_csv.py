@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray
 from trtc_hw.drivers.files.parsing.columns import (
     PHASE_UNITS,
+    group_columns,
     holds_complex,
     is_frequency,
     read_frequencies_hz,
-    read_signals,
+    read_groups,
     unit_of,
+    words,
 )
 from trtc_hw.drivers.files.parsing.table import (
     Line,
@@ -46,42 +49,86 @@ def is_vna_csv(lines: list[Line]) -> bool:
 
 
 def parse_vna_csv(text: str) -> SweepRecord:
-    tables = []
+    tables: list[Table] = []
+    notes: list[str] = []
     for block in _blocks(numbered_lines(text)):
         header = find_header(block, _names_traces, _names_frequency)
         if header is None:
             raise LineError(block[0][0] if block else 1, f"expected {_EXPECTED}")
-        tables.append(table_below(block, header, open_line(text)))
-    return sweep_of_tables(tables)
+        table = table_below(block, header, open_line(text))
+        tables.append(_with_librevna_units(table, block[header[0]][1], notes))
+    return replace(sweep_of_tables(tables), notes=tuple(notes))
+
+
+def _with_librevna_units(table: Table, header: str, notes: list[str]) -> Table:
+    """LibreVNA's S21_Magnitude is in dB, and its S21_Phase in degrees. It ends rows with a comma.
+
+    A spreadsheet drops that comma, and others use these names for linear values.
+    """
+    levels = [c for c, name in enumerate(table.names) if name.lower().endswith("_magnitude")]
+    if table.names[0].lower() != "frequency" or not levels:
+        return table
+    values = np.array([table.reals(column) for column in levels])
+    is_marked = header.rstrip().endswith(("e,", "),", "y,")) and not header.startswith("#")
+    if not is_marked and values.min() >= 0 and values.max() <= 1:
+        notes.append("The magnitudes were read as linear. If they are in dB, name them as S21_db.")
+        return table
+    notes.append("The columns named Magnitude were read as dB, as LibreVNA writes them.")
+    names = [re.sub("(?i)_magnitude$", " db", name) for name in table.names]
+    return replace(table, names=[re.sub("(?i)_phase$", " deg", name) for name in names])
 
 
 def sweep_of_tables(tables: Sequence[Table]) -> SweepRecord:
     """Join tables of the same frequencies, whose columns are named as in S21(DB)."""
-    frequency_hz: FloatArray | None = None
+    frequency_hz, table = _joined(tables)
+    units = [unit_of(name) for name in table.names]
+    if all(unit in PHASE_UNITS for unit in units):
+        raise LineError(
+            table.header_line,
+            "this is a sweep with phases only; export the magnitudes too, in dB or linear",
+        )
+    # A parameter's magnitude and phase may be two traces, each with a name of its own.
+    labels = [
+        " ".join(filter(None, (parameter_in(name), "loss" * ("loss" in words(name)), unit)))
+        for name, unit in zip(table.names, units, strict=True)
+    ]
     traces: dict[str, ComplexArray] = {}
     phaseless = set()
-    in_db = False
-    for table in tables:
-        frequencies, columns = _layout(table)
-        if frequency_hz is not None and not np.array_equal(frequency_hz, frequencies):
-            raise LineError(
-                table.header_line, "this block has other frequencies; export one channel a file"
-            )
-        frequency_hz = frequencies
-        in_db |= any(unit_of(table.names[column]) == "db" for column in columns)
-        for signal in read_signals(table, columns):
-            name = parameter_in(table.names[signal.columns[0]])
-            if name in traces or name is None:
-                raise LineError(table.header_line, f"{name} comes twice; export one trace of it")
-            if signal.in_watts:
-                raise LineError(table.header_line, f"{name} is a ratio; export it in dB")
-            check_limit("ports", max(parameter_ports(name)), MAX_PORTS)
-            traces[name] = signal.values
-            if not signal.has_phase:
-                phaseless.add(name)
-    assert frequency_hz is not None  # there is always a table
+    for signal in read_groups(table, group_columns(labels, range(len(labels)))):
+        name = parameter_in(labels[signal.columns[0]])
+        if name in traces or name is None:
+            raise LineError(table.header_line, f"{name} comes twice; export one trace of it")
+        if signal.in_watts:
+            raise LineError(table.header_line, f"{name} is a ratio; export it in dB")
+        check_limit("ports", max(parameter_ports(name)), MAX_PORTS)
+        traces[name] = signal.values
+        if not signal.has_phase:
+            phaseless.add(name)
     traces = {name: traces[name] for name in sorted(traces, key=parameter_ports)}
-    return SweepRecord(Sweep(frequency_hz, measured(traces, in_db=in_db)), frozenset(phaseless))
+    sweep = Sweep(frequency_hz, measured(traces, in_db="db" in units))
+    return SweepRecord(sweep, frozenset(phaseless))
+
+
+def _joined(tables: Sequence[Table]) -> tuple[FloatArray, Table]:
+    """The frequencies, and one table of all the columns that hold S-parameters."""
+    layouts = [_layout(table) for table in tables]
+    frequency_hz = layouts[0][0]
+    names: list[str] = []
+    rows: list[list[str]] = [[] for _ in frequency_hz]
+    for table, (frequencies, columns) in zip(tables, layouts, strict=True):
+        if not np.array_equal(frequency_hz, frequencies):
+            raise LineError(
+                table.header_line,
+                "this trace has other frequencies than the first: the file is cut short, or has "
+                "several channels; export one channel a file",
+            )
+        if table is not tables[0]:  # The joined table has the first one's line numbers.
+            for column in columns:
+                table.complexes(column)
+        names += [table.names[column] for column in columns]
+        for row, cells in zip(rows, table.rows, strict=True):
+            row += [cells[column] for column in columns]
+    return frequency_hz, replace(tables[0], names=names, rows=rows)
 
 
 def _names_frequency(names: list[str]) -> bool:
@@ -106,11 +153,6 @@ def _layout(table: Table) -> tuple[FloatArray, list[int]]:
         raise LineError(
             table.header_line,
             f"no column names both an S-parameter and its format; save Touchstone, or {_EXPECTED}",
-        )
-    if all(unit_of(table.names[column]) in PHASE_UNITS for column in columns):
-        raise LineError(
-            table.header_line,
-            "this is a sweep with phases only; export the magnitudes too, in dB or linear",
         )
     table.check_decimal_marks([axis, *columns])
     frequency_hz = read_frequencies_hz(table, axis)

@@ -91,9 +91,9 @@ def test_choosing_a_variable(tmp_path):
     path = tmp_path / "a.mat"
     savemat(path, {"G": 2 * CHANNELS, "H": CHANNELS})
     np.testing.assert_array_equal(read_channels(path, variable="H"), CHANNELS)
-    assert_refused(read_channels, path, "name the variable.*G, H")
+    assert_refused(read_channels, path, "name the variable.*G .2 x 3.*H .2 x 3")
     assert_refused(read_channels, path, "no numeric variable 'X'", variable="X")
-    assert_refused(read_channels, save(tmp_path, "b.mat", b"MATLAB 7.3 MAT-file"), "-v7")
+    assert_refused(read_channels, save(tmp_path, "b.mat", b"# Created by Octave"), "-v7")
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,6 @@ UNKNOWN = {
     "antenna.csv": "Angle (deg),Gain (dB)\n0,3.5\n10,2.5\n",
     "samples.csv": "time,re,im\n0,1,2\n1,3,4\n",
     "pairs.csv": "re,im\n" + "1,2\n" * 300,
-    "spectrum.csv": "Frequency (Hz),Power (dBm)\n1e9,-50\n2e9,-60\n",
     "places.csv": "city,state,code\nAustin,Texas,TX\nReno,Nevada,NV\n",
     "notes.txt": "Begin\nWe measured the panel in room 2i, and it worked.\nEnd\n",
     "settings.ini": "[main]\nport = COM3\n",
@@ -66,7 +65,7 @@ def test_one_sweep_as_a_cell_points_to_the_bench_file():
 
 def test_a_matlab_file_without_numbers(tmp_path):
     savemat(tmp_path / "a.mat", {"mask": np.eye(2, dtype=bool)})
-    assert_refused(describe_file, tmp_path / "a.mat", "no numeric matrix; logical")
+    assert_refused(describe_file, tmp_path / "a.mat", "no numeric matrix; it has mask .*logical")
 
 
 def test_the_products_own_files_are_recognised():

@@ -16,6 +16,7 @@ from trtc_hw.app.cli import (
     files,
     firmware,
     fit,
+    inspect,
     offline,
     receive,
     reporting,
@@ -39,7 +40,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         *(bench.calibrate, offline.solve, offline.map_),
         *(bench.apply, bench.measure, reporting.report),
     ],
-    "From and to files": [files.inspect, files.patterns, fit.fit, offline.export],
+    "From and to files": [inspect.inspect, files.patterns, fit.fit, offline.export],
 }
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)

@@ -1,37 +1,28 @@
-"""The `init`, `patterns` and `inspect` commands."""
+"""The `init` and `patterns` commands."""
 
-import json
 import sys
 import tomllib
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import typer
 
 from trtc_hw.app.bench import BenchSettings, load_bench
 from trtc_hw.app.bench.experiment import User
 from trtc_hw.app.bench.panel import Panel
 from trtc_hw.app.bench.template import bench_text
-from trtc_hw.app.cli import log_options, output
+from trtc_hw.app.cli import output
 from trtc_hw.app.cli.output import AsJson, Bits, Model
-from trtc_hw.app.results.npz import is_result, load_result
-from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.run_folder import check_unused
-from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.steps.fit import is_coupled
 from trtc_hw.app.validation import parse_settings
 from trtc_hw.calibration import plan_probes
 from trtc_hw.calibration.fit.coupled.fitting import check_coupled_covers
 from trtc_hw.calibration.plan import plan_coupled
 from trtc_hw.cell import Cell
-from trtc_hw.drivers.files import LogLayout, describe_file, write_pattern_log
+from trtc_hw.drivers.files import write_pattern_log
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
-from trtc_hw.units import power_db
-
-_SHOWN_VALUES = 6
 
 
 def init(
@@ -134,95 +125,3 @@ def patterns(
     count = len(plan.patterns)
     advice = f"Wrote {count} patterns to {out}. Measure them in order, and fill in the readings."
     output.finish(as_json, {"file": out, "patterns": count}, advice)
-
-
-def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that trtc reads.")],
-    frequency_hz: Annotated[
-        float | None, typer.Option(help="The working frequency, for a log that has several.")
-    ] = None,
-    elements: Annotated[
-        int | None, typer.Option(help="The number of elements in a log's patterns.")
-    ] = None,
-    bits: Annotated[
-        int | None, typer.Option(min=1, max=8, help="The bits of each cell in a log's patterns.")
-    ] = None,
-    parameter: log_options.Parameters = None,
-    variable: Annotated[
-        str | None, typer.Option(help="The name of a matrix in a .mat or .npz file.")
-    ] = None,
-    pattern_column: log_options.PatternColumn = None,
-    pattern_format: log_options.PatternFormat = None,
-    reading_column: log_options.ReadingColumns = None,
-    unit: log_options.Unit = None,
-    where: log_options.Where = None,
-    ignore_column: log_options.IgnoreColumns = None,
-    skip_unreadable: log_options.SkipUnreadable = False,
-    sheet: log_options.Sheet = None,
-    as_json: AsJson = False,
-) -> None:
-    """Show what is read from a measurement file, or from a stored result."""
-    if variable is None and is_result(file):
-        _inspect_result(load_result(file), as_json)
-        return
-    layout = LogLayout(
-        pattern_column=pattern_column,
-        pattern_format=pattern_format,
-        reading_columns=reading_column or (),
-        unit=unit,
-        where=where or (),
-        ignore_columns=ignore_column or (),
-        skip_unreadable=skip_unreadable,
-        sheet=sheet,
-    )
-    found = describe_file(
-        file,
-        frequency_hz=frequency_hz,
-        elements=elements,
-        states=bits and 2**bits,
-        parameters=parameter or ("S21",),
-        variable=variable,
-        layout=layout,
-    )
-    if "surface" in map(str.lower, found.get("settings", ())):
-        load_bench(file)  # checks the keys, as the bench commands do
-    if as_json:
-        output.print_json(found)
-    else:
-        output.out.print("\n".join(_lines(found)))
-
-
-def _inspect_result(result: Result, as_json: bool) -> None:
-    summary: dict[str, Any] = {"kind": "result", **summarise(result)}
-    users = result.experiment.users
-    for facts, user in zip(summary["users"], users, strict=True):
-        facts |= {"parameter": user.parameter, "position_m": user.position_m}
-    output.print_summary(as_json, summary)
-    if not as_json:
-        # A matrix or a log may not give the S-parameters, and every user then has the default.
-        was_measured = result.experiment.analyser is not None
-        has_parameters = was_measured or any(user.parameter != User().parameter for user in users)
-        output.out.print("users:")
-        for index, user in enumerate(users):
-            parameter = f", {user.parameter}" * (has_parameters and not result.experiment.radio)
-            place = f", at {list(user.position_m)} m" if user.position_m else ""
-            output.out.print(f"  {index}: {user.name}, group {user.group}{parameter}{place}")
-
-
-def _lines(found: Mapping[str, Any], indent: str = "") -> Iterator[str]:
-    for key, value in found.items():
-        if isinstance(value, dict) and set(value) == {"re", "im"}:
-            level_db = power_db(np.square(value["re"]) + np.square(value["im"]))
-            size = " x ".join(map(str, level_db.shape))
-            levels = f"{level_db.min():.2f} to {level_db.max():.2f} dB"
-            yield f"{indent}{key}: {size} complex values, {levels}"
-        elif isinstance(value, dict):
-            yield f"{indent}{key}:"
-            yield from _lines(value, f"{indent}  ")
-        elif key == "notes" and not indent:
-            yield from (f"* {note}" for note in value)
-        elif isinstance(value, list) and len(value) > _SHOWN_VALUES and key != "users":
-            yield f"{indent}{key}: {len(value)} values, from {value[0]} to {value[-1]}"
-        else:
-            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            yield f"{indent}{key}: {text}"

@@ -15,7 +15,8 @@ def fit(
     log: Annotated[
         Path,
         typer.Argument(
-            metavar="LOG", help="A table of patterns and readings, or a run folder to fit again."
+            metavar="LOG",
+            help="Patterns and readings, as a table, .mat or .npz; or a run folder to fit again.",
         ),
     ],
     bench: Annotated[
@@ -39,6 +40,7 @@ def fit(
     ignore_column: log_options.IgnoreColumns = None,
     skip_unreadable: log_options.SkipUnreadable = False,
     sheet: log_options.Sheet = None,
+    trace_point: log_options.TracePoint = None,
     out: OutFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -61,5 +63,6 @@ def fit(
         ignore_columns=ignore_column or (),
         skip_unreadable=skip_unreadable,
         sheet=sheet,
+        trace_point=trace_point,
     )
     store("fit", log, result, out, as_json)

@@ -46,6 +46,10 @@ SkipUnreadable = Annotated[
     _option("--skip-unreadable", None, "Leave out rows with a missing or non-numeric reading."),
 ]
 Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of an Excel workbook.")]
+TracePoint = Annotated[
+    int | None,
+    _option("--trace-point", "N", "The point to read, from 0, where a cell holds a whole trace."),
+]
 Parameters = Annotated[
     list[str] | None,
     _option(

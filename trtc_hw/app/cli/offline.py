@@ -1,11 +1,13 @@
 """The commands that turn one stored result into the next, with no device."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from trtc_hw.app.cli import output
+from trtc_hw.app.cli.inspect import SLICE_HELP
 from trtc_hw.app.cli.output import AsJson, Bits, CellTable, OutFolder, ResultPath
 from trtc_hw.app.results.export import export_codes, export_tables
 from trtc_hw.app.results.npz import is_result, load_result
@@ -17,7 +19,7 @@ from trtc_hw.app.results.run_folder import (
 from trtc_hw.app.steps.map import map_codes
 from trtc_hw.app.steps.solve import from_problem, solve_weights
 from trtc_hw.boards import BOARDS
-from trtc_hw.drivers.files import read_channels
+from trtc_hw.drivers.files import read_channel_file
 from trtc_hw.drivers.files.weights import read_weights
 from trtc_hw.errors import InputError
 from trtc_hw.kernel_cache import announce_compiling
@@ -86,6 +88,10 @@ def solve(
         str | None,
         typer.Option(help="The array's name in a .mat or .npz file.", rich_help_panel=_MATRIX),
     ] = None,
+    array_slice: Annotated[
+        str | None,
+        typer.Option("--slice", metavar=":,:,0", help=SLICE_HELP, rich_help_panel=_MATRIX),
+    ] = None,
     sheet: Annotated[
         str | None,
         typer.Option(help="The workbook's sheet that holds the matrix.", rich_help_panel=_MATRIX),
@@ -96,7 +102,8 @@ def solve(
     """Find the beamforming weights with the highest rate."""
     labels = None if groups is None else output.numbers("--groups", groups, int)
     announce_compiling()
-    if variable is None and sheet is None and is_result(source):
+    facts = {}
+    if (variable, array_slice, sheet) == (None, None, None) and is_result(source):
         if (power_dbm, frequency_hz, user_ports) != (None, None, None):
             raise InputError(
                 "--power-dbm, --frequency-hz and --user-ports are for a channel matrix; "
@@ -111,7 +118,7 @@ def solve(
             feed_power_dbm=feed_power_dbm,
         )
     else:
-        channels = read_channels(
+        found = read_channel_file(
             source,
             frequency_hz=frequency_hz,
             user_ports=None
@@ -120,17 +127,20 @@ def solve(
             users=None if labels is None else len(labels),
             variable=variable,
             sheet=sheet,
+            array_slice=array_slice,
         )
+        facts["read"] = found.source
         problem = Problem(
-            channels,
-            labels or [0] * len(channels),
+            found.channels,
+            labels or [0] * len(found.channels),
             dbm_to_w(_PAPER_POWER_DBM if power_dbm is None else power_dbm),
             dbm_to_w(_PAPER_NOISE_DBM if noise_dbm is None else noise_dbm),
         )
         result = solve_weights(
             from_problem(problem), method=method, objective=objective, feed_power_dbm=feed_power_dbm
         )
-    store("solve", source, result, out, as_json)
+        result = replace(result, notes=found.findings)
+    store("solve", source, result, out, as_json, **facts)
 
 
 def map_(
@@ -205,8 +215,12 @@ def export(
     output.finish(as_json, facts, f"{warning * sampled}codes: {file}")
 
 
-def store(command: str, source: Path, result: Result, out: Path | None, as_json: bool) -> None:
+def store(
+    command: str, source: Path, result: Result, out: Path | None, as_json: bool, **facts: str
+) -> None:
     with open_run_folder(out or fresh_folder(command), command) as folder:
-        folder.note(source=str(source), experiment=result.experiment.model_dump(mode="json"))
+        folder.note(
+            source=str(source), experiment=result.experiment.model_dump(mode="json"), **facts
+        )
         export_tables(folder.path, folder.save(result))
-    output.print_summary(as_json, folder.record["summary"], folder=folder.path)
+    output.print_summary(as_json, folder.record["summary"], **facts, folder=folder.path)

@@ -92,7 +92,7 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
         bars.stop()
 
 
-def print_summary(as_json: bool, summary: Mapping[str, Any], **paths: Path) -> None:
+def print_summary(as_json: bool, summary: Mapping[str, Any], **paths: Path | str) -> None:
     """Print the rates, the findings and where the files are."""
     if as_json:
         print_json({**summary, **paths})

@@ -12,6 +12,7 @@ from trtc_hw.app.bench import Bench
 from trtc_hw.arrays import IntArray, int_array
 from trtc_hw.drivers.files import LogLayout
 from trtc_hw.drivers.files.kinds import Document, open_document
+from trtc_hw.drivers.files.logs.arrays import read_pattern_array
 from trtc_hw.drivers.files.logs.layout import (
     declared_states,
     find_named_header,
@@ -24,7 +25,6 @@ from trtc_hw.drivers.files.logs.patterns import (
     parse_patterns,
     parse_states,
 )
-from trtc_hw.drivers.files.parsing.binary import read_matrix
 from trtc_hw.drivers.files.parsing.columns import words
 from trtc_hw.drivers.files.parsing.log_header import usual_pattern_column
 from trtc_hw.drivers.files.parsing.table import without_comments
@@ -95,7 +95,7 @@ def read_patterns(source: PatternSource, bench: Bench) -> PatternList:
             )
     with reading(source) as path:
         if path.suffix.lower() in _ARRAY_SUFFIXES:
-            return _checked(_of_array(read_matrix(path, None), bench), bench)
+            return _checked(_of_array(read_pattern_array(path), bench), bench)
         return _checked(_of_document(open_document(path, "pattern_log"), bench), bench)
 
 

@@ -23,9 +23,12 @@ from trtc_hw.calibration.fit.coupled.fitting import (
 from trtc_hw.calibration.fit.log_fit import wild_rows
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import LogLayout, PatternLog, read_pattern_log
+from trtc_hw.drivers.files.logs.pattern_log import AS_LINEAR
 from trtc_hw.drivers.files.logs.rows import lines_text
 from trtc_hw.errors import InputError
 from trtc_hw.units import dbm_to_w
+
+_FAR_BETTER_DB = 10.0
 
 
 def fit(
@@ -47,6 +50,7 @@ def fit(
     ignore_columns: Sequence[str | int] = (),
     skip_unreadable: bool = False,
     sheet: str | None = None,
+    trace_point: int | None = None,
 ) -> Result:
     """Calibrate from a table of patterns and readings. No device is opened.
 
@@ -71,6 +75,7 @@ def fit(
         ignore_columns=ignore_columns,
         skip_unreadable=skip_unreadable,
         sheet=sheet,
+        trace_point=trace_point,
     )
     if Path(log).is_dir():
         options = bench, rows, columns, cell, frequency_hz, parameters, source_power_dbm, model
@@ -116,6 +121,9 @@ def fit(
             order, match_notes = match_users(read, experiment.users, in_order=in_order)
             readings = readings[:, order]
             notes += match_notes
+        if read.may_be_db:
+            readings, note = _on_the_better_scale(read, readings, cell)
+            notes.append(note)
         calibration, wild_notes = _calibration(read, readings, experiment, cell, coupled)
     except InputError as error:
         # Rows that were left out may be why there are too few.
@@ -147,6 +155,26 @@ def _users_of(log: PatternLog) -> list[dict[str, str]]:
         {"name": name} | ({"parameter": parameter} if parameter else {})
         for name, parameter in zip(log.users, log.parameters, strict=True)
     ]
+
+
+def _on_the_better_scale(
+    log: PatternLog, readings: ComplexArray | FloatArray, cell: Cell
+) -> tuple[ComplexArray | FloatArray, str]:
+    """Take magnitudes of no stated scale as dB if only that fits, and return a note on it."""
+    if log.power_only:
+        as_db = 10 ** (np.sqrt(readings) / 10)
+    else:
+        as_db = 10 ** (np.abs(readings) / 20) * np.exp(1j * np.angle(readings))
+    linear_db, db_db = (
+        fit_log(log.patterns, one, power_only=log.power_only, cell=cell).holdout_error_db.mean()
+        for one in (readings, as_db)
+    )
+    if not db_db < linear_db - _FAR_BETTER_DB:
+        return readings, AS_LINEAR
+    return as_db, (
+        f"The magnitudes have no unit, and were read as dB: the held-out error is then "
+        f"{db_db:.0f} dB, and {linear_db:.0f} dB if they are linear. --unit settles it."
+    )
 
 
 def _calibration(
