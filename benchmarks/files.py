@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import h5py
 import numpy as np
 import openpyxl
 from scipy.io import savemat
@@ -20,6 +21,7 @@ from benchmarks.common import print_table
 from trtc_hw import InputError
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.drivers.files import (
+    LogLayout,
     Sweep,
     describe_file,
     read_cell_table,
@@ -133,6 +135,64 @@ def channels_mat(folder: Path, elements: int) -> Callable[[], object]:
     return partial(read_channels, folder / "a.mat")
 
 
+def channels_cells(folder: Path, trials: int) -> Callable[[], object]:
+    cells = np.empty(trials, object)
+    cells[:] = [{"H": matrix} for matrix in values(trials, USERS, 256)]
+    savemat(folder / "a.mat", {"trials": cells}, do_compression=True)
+    return partial(read_channels, folder / "a.mat", array_slice="0,:,:")
+
+
+def write_v73(path: Path, **dataset: object) -> Path:
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_dataset("H", compression="gzip", **dataset).attrs["MATLAB_class"] = b"double"
+    with path.open("r+b") as raw:
+        raw.write(b"MATLAB 7.3 MAT-file")
+    return path
+
+
+def channels_v73(folder: Path, trials: int) -> Callable[[], object]:
+    parts = values(trials, 256, USERS).view([("real", float), ("imag", float)])
+    return partial(read_channels, write_v73(folder / "a.mat", data=parts), array_slice=":,:,0")
+
+
+def cst_export(folder: Path, points: int) -> Callable[[], object]:
+    with (folder / "a.txt").open("w") as file:
+        for (i, j), trace in zip(np.ndindex(2, 2), values(4, points), strict=True):
+            for form, part in (("real", trace.real), ("imag", trace.imag)):
+                header = f"Frequency / GHz    S{i + 1},{j + 1}/{form}\n-----"
+                np.savetxt(file, np.c_[np.linspace(5, 6, points), part], "%20.9g", header=header)
+    return partial(read_sweep, folder / "a.txt")
+
+
+def array_log(folder: Path, rows: int) -> Callable[[], object]:
+    patterns = np.random.default_rng(0).integers(2, size=(rows, 256)).astype(float)
+    arrays = {"patterns": patterns, "S21": values(rows, USERS)}
+    savemat(folder / "a.mat", arrays, do_compression=True)
+    return partial(read_pattern_log, folder / "a.mat")
+
+
+def levels_dbm(*shape: int) -> list[list[float]]:
+    return list((20 * np.log10(np.abs(values(*shape)))).round(2).tolist())
+
+
+def log_of_traces(folder: Path, rows: int) -> Callable[[], object]:
+    cells = [f'"{trace}"' for trace in levels_dbm(rows, 201)]
+    return partial(read_pattern_log, write_log(folder / "a.csv", rows, 256, "power_dbm", cells))
+
+
+def wide_log(folder: Path, points: int) -> Callable[[], object]:
+    names = ",".join(f"{FREQUENCY_HZ + 1e6 * point:.0f}" for point in range(points))
+    cells = [",".join(map(str, row)) for row in levels_dbm(300, points)]
+    path = write_log(folder / "a.csv", 300, 256, names, cells)
+    return partial(read_pattern_log, path, frequency_hz=FREQUENCY_HZ, layout=LogLayout(unit="dbm"))
+
+
+def spectrum(folder: Path, points: int) -> Callable[[], object]:
+    rows = np.c_[np.linspace(5e9, 6e9, points), levels_dbm(points, 1)]
+    np.savetxt(folder / "a.csv", rows, "%.2f", ",", header="Y Axis Units,dBm\nDATA", comments="")
+    return partial(describe_file, folder / "a.csv")
+
+
 def channels_touchstone(folder: Path, points: int) -> Callable[[], object]:
     path = write_sweep(folder / "a.s20p", 20, points)
     return partial(read_channels, path, users=USERS, frequency_hz=FREQUENCY_HZ)
@@ -150,12 +210,19 @@ KINDS: list[tuple[str, str, int, Maker]] = [
     ("VNA CSV, 4 traces", "points", 1601, vna_csv),
     ("CITI, 4 traces", "points", 1601, citi),
     ("HFSS report, 4 traces", "points", 1601, hfss_report),
+    ("CST export, 4 traces", "points", 1601, cst_export),
+    ("spectrum analyser's trace", "points", 1601, spectrum),
     (f"complex log, 1.25 N rows, {USERS} users", "elements", 256, complex_log),
     ("power log, 8 N rows", "elements", 256, power_log),
     ("power log as .xlsx, 256 elements", "rows", 2048, workbook_log),
+    (f"log as .mat, 256 elements, {USERS} users", "rows", 2048, array_log),
+    ("log with 201 points in each cell", "rows", 300, log_of_traces),
+    ("log of 300 rows, a column a frequency", "points", 201, wide_log),
     ("log of .s2p files of 201 points", "files", 300, log_of_files),
     (f"channels as CSV, {USERS} users", "elements", 256, channels_csv),
     (f"channels as .mat, {USERS} users", "elements", 256, channels_mat),
+    (f"channels as cells of structs, {USERS} x 256", "trials", 100, channels_cells),
+    (f"channels as .mat 7.3, {USERS} x 256", "trials", 100, channels_v73),
     ("channels as Touchstone, 20 ports", "points", 101, channels_touchstone),
     ("cell table", "states", 4, cell_table),
 ]
@@ -191,11 +258,16 @@ def peak_mb(work: Callable[[], object]) -> float:
 
 
 def reading_row(kind: str, counted: str, usual: int, make: Maker) -> list[object]:
-    with tempfile.TemporaryDirectory() as folder:
-        read = make(Path(folder), 10 * usual)
-        size_mb = sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
-        figures = f"{size_mb:.1f}", f"{cpu_ms(read):,.0f}", f"{peak_mb(read):.0f}"
-        return [kind, f"{10 * usual:,} {counted}", *figures]
+    costs = []
+    for size in (usual, 10 * usual):
+        with tempfile.TemporaryDirectory() as folder:
+            read = make(Path(folder), size)
+            size_mb = sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
+            costs.append(np.array([size_mb, cpu_ms(read), peak_mb(read)]))
+    small, large = costs
+    figures = f"{large[0]:.1f}", f"{large[1]:,.0f}", f"{large[2]:.0f}"
+    growth = ", ".join(f"{ratio:.0f}" for ratio in large / small)
+    return [kind, f"{10 * usual:,} {counted}", *figures, growth]
 
 
 def refusal_row(what: str, path: Path) -> list[object]:
@@ -220,16 +292,20 @@ def refusal_rows(folder: Path) -> list[list[object]]:
     with zipfile.ZipFile(folder / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", bytes(MAX_WORKBOOK_BYTES + 1))
     rows.append(refusal_row("unpacked bytes in a workbook", folder / "a.xlsx"))
-    return rows
+    savemat(folder / "a.mat", {"H": np.zeros(MAX_FILE_BYTES + 1, np.uint8)}, do_compression=True)
+    rows.append(refusal_row("unpacked bytes in .mat", folder / "a.mat"))
+    huge = write_v73(folder / "a.mat", shape=(10**6, 10**6), dtype=float)
+    return [*rows, refusal_row("unpacked bytes in .mat 7.3", huge)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use a tenth of each size")
     divisor = 10 if parser.parse_args().quick else 1
-    print("Reading at ten times the usual size. Memory is the peak that the reader allocates.\n")
+    print("Reading at ten times the usual size. Memory is the peak that the reader allocates.")
+    print("Growth is the factor by which each of the three figures exceeds the usual size's.\n")
     print_table(
-        ["file", "size", "MB on disk", "CPU, ms", "peak MB"],
+        ["file", "size", "MB on disk", "CPU, ms", "peak MB", "growth of each"],
         [
             reading_row(kind, counted, max(usual // divisor, 2), make)
             for kind, counted, usual, make in KINDS

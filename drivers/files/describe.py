@@ -14,7 +14,13 @@ from trtc_hw.drivers.files.channels import ChannelFile, read_channel_file
 from trtc_hw.drivers.files.kinds import Document, open_document
 from trtc_hw.drivers.files.logs.arrays import holds_log
 from trtc_hw.drivers.files.logs.layout import LogLayout, declared_states
-from trtc_hw.drivers.files.logs.pattern_log import AS_LINEAR, PatternLog, open_log, parse_log
+from trtc_hw.drivers.files.logs.pattern_log import (
+    AS_LINEAR,
+    NO_SCALE,
+    PatternLog,
+    open_log,
+    parse_log,
+)
 from trtc_hw.drivers.files.logs.patterns import format_patterns, parse_patterns
 from trtc_hw.drivers.files.own_files import describe_output, describe_own_table, describe_own_text
 from trtc_hw.drivers.files.parsing.columns import words
@@ -28,6 +34,9 @@ from trtc_hw.drivers.files.toml_file import read_toml
 from trtc_hw.drivers.files.weights import read_weights
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 from trtc_hw.units import power_db
+
+_SCAN_OF_ANGLES = re.compile(r"# trtc-hw scan log.*,azimuth_deg,elevation_deg,", re.DOTALL)
+_ONE_DIRECTION = "This is a scan of several directions. `trtc fit` takes one, chosen with --where."
 
 
 def describe_file(
@@ -54,7 +63,7 @@ def describe_file(
     layout = layout or LogLayout()
     has_log_options = layout != LogLayout(sheet=layout.sheet)
 
-    def log(source: Document | Workspace) -> dict[str, Any]:
+    def log(source: Document | Workspace, layout: LogLayout = layout) -> dict[str, Any]:
         return _log(*parse_log(file, source, layout, elements, states, frequency_hz, parameters))
 
     def channels() -> dict[str, Any]:
@@ -72,8 +81,7 @@ def describe_file(
             return log(open_log(file, layout))
         if file.suffix.lower() in ARRAY_SUFFIXES:
             workspace = read_workspace(file)
-            is_ours = str(workspace.arrays.get("format")).startswith("trtc-")
-            if holds_log(workspace) and not is_ours:
+            if holds_log(workspace) and not _is_ours(workspace):
                 return log(workspace)
             return _arrays(workspace) if file.suffix.lower() == ".npz" else channels()
         if found := describe_output(file, read_bytes(file)):
@@ -81,6 +89,9 @@ def describe_file(
         document = open_document(file, None, layout.sheet)
         if found := describe_own_text(document):
             return found
+        if document.kind == "pattern_log" and _SCAN_OF_ANGLES.search(document.text[:1000]):
+            found = log(document, LogLayout(ignore_columns=("azimuth_deg", "elevation_deg")))
+            return found | _notes([*found["notes"], _ONE_DIRECTION])
         if document.kind == "pattern_log":
             return _form(document, elements, states) or log(document)
         if document.kind != "weights" and (found := describe_own_table(document)):
@@ -115,7 +126,13 @@ def _arrays(workspace: Workspace) -> dict[str, Any]:
         name: {"shape": list(array.shape), "dtype": str(array.dtype)}
         for name, array in workspace.arrays.items()
     }
-    return {"kind": "arrays", "arrays": arrays}
+    marks = {key: workspace.arrays.get(key) for key in ("format", "format_version", "simulated")}
+    ours = {key: mark.item() for key, mark in marks.items() if mark is not None and not mark.ndim}
+    return {"kind": "arrays", **(ours if _is_ours(workspace) else {}), "arrays": arrays}
+
+
+def _is_ours(workspace: Workspace) -> bool:
+    return str(workspace.arrays.get("format")).startswith("trtc-")
 
 
 def _sweeps(document: Document, frequency_hz: float | None) -> dict[str, Any]:
@@ -200,4 +217,4 @@ def _log(log: PatternLog, states: int) -> dict[str, Any]:
         "frequency_hz": log.frequency_hz,
         "patterns": format_patterns(log.patterns, states),
         "readings": {"power": log.readings.tolist()} if log.power_only else _parts(log.readings),
-    } | _notes([*log.notes, *[AS_LINEAR] * log.may_be_db])
+    } | _notes([*log.notes, *[AS_LINEAR] * log.may_be_db, *[NO_SCALE] * log.from_radio])

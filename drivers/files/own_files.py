@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from trtc_hw.drivers.files.kinds import Document
-from trtc_hw.drivers.files.parsing.table import find_header, open_line, table_below
+from trtc_hw.drivers.files.parsing.table import open_line, table_below
 from trtc_hw.drivers.files.parsing.text import LineError
 
 _RECORD = re.compile(r'\s*\{.{0,200}?"format": ?"trtc-', re.DOTALL)
@@ -44,10 +44,9 @@ def describe_own_text(document: Document) -> dict[str, Any] | None:
 
 def describe_own_table(document: Document) -> dict[str, Any] | None:
     """Describe a table that has our mark: a column that says whether it was simulated."""
-    header = find_header(document.lines, lambda names: "simulated" in names)
-    if header is None:
+    if not document.lines or "simulated" not in document.lines[0][1].split(","):
         return None
-    table = table_below(document.lines, header, open_line(document.text))
+    table = table_below(document.lines, (0, ","), open_line(document.text))
     marks = {cell.lower() for cell in table.cells(table.names.index("simulated"))}
     found = {"kind": "table", "simulated": bool(marks & {"1", "true"})}
     return found | {"rows": len(table.rows), "columns": table.names}

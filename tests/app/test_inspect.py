@@ -94,3 +94,13 @@ def test_solve_says_what_it_read_and_keeps_its_doubts(tmp_path):
     result = app.load_result(out)
     np.testing.assert_array_equal(result.problem.channels, channels[:, :, 1])
     assert "more users" in result.notes[0]
+
+
+@pytest.mark.parametrize("from_radio", [False, True])
+def test_a_scans_log_of_angles(tmp_path, from_radio):
+    rows = [f"0x{n:X},a,{az},0,5e9,{n},1\n" for az in (0, 10) for n in range(16)]
+    marks = "# trtc-hw scan log version 1\n" + "# The levels have no absolute scale.\n" * from_radio
+    header = "pattern,name,azimuth_deg,elevation_deg,frequency_hz,u_re,u_im\n"
+    (path := tmp_path / "scan.csv").write_text(marks + header + "".join(rows))
+    assert trtc_json("inspect", path)["rows"] == 32
+    assert app.fit(path, where=["azimuth_deg=10"]).experiment.radio == from_radio

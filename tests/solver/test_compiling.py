@@ -3,13 +3,15 @@
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from tests.solver.problems import random_problem
-from trtc_hw import solve
+from trtc_hw import kernel_cache, solve
 from trtc_hw.solver.compiling import REAL, kernel
 
 COUNT_COMPILATIONS = """
@@ -54,3 +56,18 @@ def test_with_no_writable_cache_a_kernel_warns_and_runs(monkeypatch):
     with pytest.warns(RuntimeWarning, match="NUMBA_CACHE_DIR"):
         double = kernel(REAL)(lambda value: 2 * value)
     assert double(4.0) == 8.0
+
+
+def test_with_no_writable_cache_a_command_says_so_in_one_line(monkeypatch, capsys, recwarn):
+    def refuse(_):
+        raise RuntimeError("cannot cache function: no locator available")
+
+    monkeypatch.setattr(Dispatcher, "enable_caching", refuse)
+    monkeypatch.setattr(event, "_registered", defaultdict(list))
+    monkeypatch.setattr(kernel_cache, "_uncached", [])
+    kernel_cache.announce_compiling()
+    for _ in range(2):
+        kernel(REAL)(lambda value: 2 * value)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "NUMBA_CACHE_DIR" in line and "once" not in line
+    assert not recwarn

@@ -35,7 +35,8 @@ def frequency_column(table: Table, columns: Sequence[int], chosen_hz: float | No
     named = [column for column in columns if is_frequency(table.names[column])]
     for column in columns:
         found = {word.rstrip("0123456789") for word in words(table.names[column])} - {""}
-        is_named = found & {"f", "freq", "frequency", *FREQUENCY_UNITS_HZ}
+        is_named = bool(found & {"f", "freq", "frequency", *FREQUENCY_UNITS_HZ})
+        is_named = is_named and not table.names[column][:1].isdecimal()  # as in "5400 MHz"
         if is_named and found <= {*_CARRIER_WORDS, *FREQUENCY_UNITS_HZ}:
             named.append(column)
     found_by_value = (c for c in columns if _holds_frequencies(table, c, chosen_hz))
@@ -164,7 +165,8 @@ def columns_at_frequency(
     Return the table without the frequency in those names, the columns left, it, and notes.
     """
     found = {}
-    for column in columns:
+    has_axis = any(is_frequency(table.names[column]) for column in columns)
+    for column in () if has_axis else columns:
         match = _FREQUENCY.search(table.names[column])
         if match and (match[2] or not match.start()):
             found[column] = parse_real(match[1]) * FREQUENCY_UNITS_HZ[(match[2] or "hz").lower()]

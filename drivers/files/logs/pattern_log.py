@@ -61,6 +61,7 @@ from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_USERS, check_limit
 
+NO_SCALE = "The levels have no absolute scale."  # a comment in a radio's log
 AS_LINEAR = (
     "The magnitudes are above 1, and were read as linear. If they are in dB, say so with --unit."
 )
@@ -75,7 +76,8 @@ class PatternLog:
     source's power. `simulated` says that the log, or a file that it names, is marked so.
     `parameters` has each user's S-parameter, or None where the log does not give it. `lines` has
     each row's line number. `notes` say what was ignored, left out or assumed. `may_be_db` says
-    that magnitudes of no stated scale, and above 1, were taken to be linear.
+    that magnitudes of no stated scale, and above 1, were taken to be linear. `from_radio` says
+    that the log is of a scan with a radio, whose levels are over its own noise.
     """
 
     patterns: IntArray
@@ -89,6 +91,7 @@ class PatternLog:
     lines: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     may_be_db: bool = False
+    from_radio: bool = False
 
 
 def read_pattern_log(
@@ -149,16 +152,19 @@ def parse_log(
         with faults.gathered():
             if isinstance(source, Workspace):
                 table, chosen_hz, notes = table_of_arrays(source, layout, frequency_hz, faults)
-                layout, simulated = replace(layout, pattern_column=table.names[0]), False
+                layout, text = replace(layout, pattern_column=table.names[0]), ""
             else:
                 table = log_table(source.lines, open_line(source.text), layout, source.is_sheet)
-                chosen_hz, notes = frequency_hz, list(source.notes)
-                simulated = bool(SIMULATED.search(source.text))
+                chosen_hz, notes, text = frequency_hz, list(source.notes), source.text
             wanted = _Wanted(layout, elements, states, chosen_hz, parameters, path.parent)
             if found := _parse_table(table, wanted, faults):
                 log, count = found
-                marked = simulated or log.simulated
-                return replace(log, notes=(*notes, *log.notes), simulated=marked), count
+                return replace(
+                    log,
+                    notes=(*notes, *log.notes),
+                    simulated=log.simulated or bool(SIMULATED.search(text)),
+                    from_radio=f"# {NO_SCALE}" in text[:1000],
+                ), count
         return None
 
     faults = Faults()

@@ -340,7 +340,7 @@ def _wrong_width(count: int, width: int, separator: str) -> str:
 
 def _is_comment(text: str) -> bool:
     start = text.lstrip(' \t"')
-    return start[0] in _COMMENT_MARKS and not _NOT_A_COMMENT.match(start)
+    return start.startswith(tuple(_COMMENT_MARKS)) and not _NOT_A_COMMENT.match(start)
 
 
 def without_comments(lines: Iterable[Line]) -> Iterator[Line]:

@@ -32,7 +32,7 @@ _CST_TRACE = re.compile(
     re.IGNORECASE,
 )
 _ANRITSU_HEADER = re.compile(r'[\s"]*PNT[\s",;]+FREQ\d', re.IGNORECASE)
-_ANRITSU_COLUMN = re.compile(r"([a-z]+)(\d{1,3})(?:\.(\w+))?", re.IGNORECASE)
+_ANRITSU_COLUMN = re.compile(r"([a-z]+)(\d{1,3})(?:\.([kmg]?hz|deg|rad))?", re.IGNORECASE)
 _SIGLENT_HEADER = re.compile(r'[\s"]*Frequency[^,;\t]{0,8}[\s",;]+Value\b', re.IGNORECASE)
 _SIGLENT_SETTING = re.compile(r'[\s"]*(Meas Type|Format)[\s",;]+([^",;\t]*)', re.IGNORECASE)
 
@@ -108,7 +108,7 @@ def _anritsu_traces(blocks: list[_Block], last_open: int | None) -> Iterator[Tra
         columns = [_ANRITSU_COLUMN.fullmatch(name) for name in table.names]
         axes = [c for c, match in enumerate(columns) if match and match[1].upper() == "FREQ"]
         parameters = re.findall(r"[^\s\",;]+", listing[-1].partition(":")[2]) if listing else []
-        if len(parameters) != len(axes):
+        if not axes or len(parameters) != len(axes):
             fault = f"a line !PARAMETER: must name each of these {len(axes)} Anritsu trace(s)"
             raise LineError(header[0], f"{fault}; or save Touchstone")
         names = [

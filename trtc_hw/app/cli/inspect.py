@@ -15,8 +15,10 @@ from trtc_hw.app.cli import log_options, output
 from trtc_hw.app.cli.output import AsJson
 from trtc_hw.app.results.npz import RESULT_FILE, is_result, load_result
 from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.run_folder import RECORD_FILE
+from trtc_hw.app.results.run_folder import RECORD_FILE, SCAN_FILE
 from trtc_hw.app.results.summary import summarise
+from trtc_hw.app.scans.outcome import is_scan, load_scan
+from trtc_hw.app.scans.summary import summarise_scan
 from trtc_hw.drivers.files import LogLayout, describe_file
 from trtc_hw.drivers.files.parsing.text import read_bytes, reading
 from trtc_hw.errors import InputError
@@ -75,7 +77,8 @@ def inspect(
         trace_point=trace_point,
     )
     found = (
-        _folder(file)
+        _scan(file)
+        or _folder(file)
         or _received(file)
         or describe_file(
             file,
@@ -98,6 +101,11 @@ def inspect(
         output.print_json(found)
     else:
         output.out.print("\n".join(_lines(found)))
+
+
+def _scan(path: Path) -> dict[str, Any] | None:
+    is_finished = (path / SCAN_FILE).exists() if path.is_dir() else is_scan(path)
+    return {"kind": "scan", **summarise_scan(load_scan(path))} if is_finished else None
 
 
 def _folder(path: Path) -> dict[str, Any] | None:
@@ -153,8 +161,11 @@ def _lines(found: Mapping[str, Any], indent: str = "") -> Iterator[str]:
             yield f"{indent}{key}:"
             yield from _lines(value, f"{indent}  ")
         elif isinstance(value, list) and value and all(isinstance(one, dict) for one in value):
-            yield from _lines({key: {str(n): one for n, one in enumerate(value)}}, indent)
-        elif key == "notes" and not indent:
+            shown = {str(n): one for n, one in enumerate(value[:_SHOWN_VALUES])}
+            yield from _lines({key: shown}, indent)
+            if len(value) > len(shown):
+                yield f"{indent}  and {len(value) - len(shown):,} more, which --json lists"
+        elif key in ("notes", "findings") and not indent:
             yield from (f"* {note}" for note in value)
         elif isinstance(value, list) and len(value) > _SHOWN_VALUES and key not in _SHOWN_WHOLE:
             yield f"{indent}{key}: {len(value)} values, from {value[0]} to {value[-1]}"

@@ -111,6 +111,8 @@ def fit(
         experiment = parse_settings(Experiment, dict(experiment) | found, log)
     if read.simulated:
         experiment = experiment.model_copy(update={"simulated": True})
+    # The log's own receiver counts, whatever the bench file has now.
+    experiment = experiment.model_copy(update={"radio": read.from_radio})
     readings, notes = read.readings, list(read.notes)
     if read.in_watts:
         source_dbm = default_dbm if source_power_dbm is None else source_power_dbm
