@@ -6,6 +6,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from trtc_hw import __version__
 from trtc_hw.arrays import ComplexArray, positive_number
 from trtc_hw.drivers.capture.plain_files import open_npy, open_raw, open_wav
@@ -24,21 +26,34 @@ from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError, writing_to
 
 EXTENSION_VERSION = "1.0.0"
+WRITTEN_PARTS: dict[str, np.dtype[Any]] = {
+    "cf32_le": np.dtype("<f4"),
+    "ci16_le": np.dtype("<i2"),
+    "ci8": np.dtype("i1"),
+}
 _COLLECTION_SUFFIX = ".sigmf-collection"
 _SUFFIXES = (META_SUFFIX, DATA_SUFFIX, *ARCHIVE_SUFFIXES, _COLLECTION_SUFFIX, ".wav")
 
 
 class Recorder:
-    """Appends captures to `stem`.sigmf-data. `fields` go into the metadata, as trtc:NAME."""
+    """Appends captures to `stem`.sigmf-data. `fields` go into the metadata, as trtc:NAME.
+
+    With a `datatype` of whole numbers, each capture is scaled to fill their range.
+    """
 
     def __init__(
-        self, stem: Path, sample_rate_hz: float, frequency_hz: float, fields: Mapping[str, Any]
+        self,
+        stem: Path,
+        sample_rate_hz: float,
+        frequency_hz: float,
+        fields: Mapping[str, Any],
+        datatype: str = "cf32_le",
     ) -> None:
-        self._stem, self._frequency_hz = stem, frequency_hz
+        self._stem, self._frequency_hz, self._part = stem, frequency_hz, WRITTEN_PARTS[datatype]
         self._captures: list[dict[str, Any]] = []
         self._count = 0
         self._global = {f"{EXTENSION}:{name}": value for name, value in fields.items()} | {
-            "core:datatype": "cf32_le",
+            "core:datatype": datatype,
             "core:sample_rate": sample_rate_hz,
             "core:recorder": f"trtc-hw {__version__}",
             "core:extensions": [
@@ -46,18 +61,22 @@ class Recorder:
             ],
         }
 
-    def append(self, samples: ComplexArray) -> None:
+    def append(self, samples: ComplexArray, offset_hz: float = 0.0) -> None:
+        """`offset_hz` is how far the centre of these samples is from the recording's frequency."""
         if not samples.size:
             return
+        parts: Any = np.ascontiguousarray(samples).view(samples.real.dtype)
+        if self._part.kind == "i":
+            parts = np.rint(parts * (np.iinfo(self._part).max / (np.abs(parts).max() or 1)))
         path = self._stem.with_suffix(DATA_SUFFIX)
         with writing_to(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("ab" if self._count else "xb") as file:
-                file.write(samples.astype("<c8").tobytes())
+                file.write(parts.astype(self._part).tobytes())
         self._captures.append(
             {
                 "core:sample_start": self._count,
-                "core:frequency": self._frequency_hz,
+                "core:frequency": self._frequency_hz + offset_hz,
                 "core:datetime": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
             }
         )

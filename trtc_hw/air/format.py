@@ -1,6 +1,7 @@
 """The settings of the air format, and its known symbols. docs/air-format.md defines them."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -75,22 +76,30 @@ class AirFormat:
     def payload_bytes(self) -> int:
         return self.packet_bytes - PACKET_OVERHEAD_BYTES
 
-    @property
+    @cached_property
     def known_labels(self) -> IntArray:
         """The labels of the preamble and then of the pilots."""
         count = known_places(self.packet_symbols).size
         numbers = random_numbers(_FIRST_GROUP_KEY + self.group, count)
-        return (numbers >> (32 - self.bits_per_symbol)).astype(np.int64)
+        return _fixed((numbers >> (32 - self.bits_per_symbol)).astype(np.int64))
 
 
+@lru_cache(maxsize=64)
 def known_places(packet_symbols: int) -> IntArray:
     """Where the preamble and the pilots lie in a packet."""
     pilots = np.arange(PREAMBLE_SYMBOLS + PILOT_SPACING - 1, packet_symbols, PILOT_SPACING)
-    return np.concatenate([np.arange(PREAMBLE_SYMBOLS), pilots])
+    return _fixed(np.concatenate([np.arange(PREAMBLE_SYMBOLS), pilots]))
 
 
+@lru_cache(maxsize=64)
 def data_places(packet_symbols: int) -> IntArray:
-    return np.delete(np.arange(packet_symbols), known_places(packet_symbols))
+    return _fixed(np.delete(np.arange(packet_symbols), known_places(packet_symbols)))
+
+
+def _fixed(array: IntArray) -> IntArray:
+    """A cached array is shared, so nobody may change it."""
+    array.flags.writeable = False
+    return array
 
 
 def random_numbers(key: int, count: int) -> NDArray[np.uint32]:

@@ -7,6 +7,8 @@ from trtc_hw.kernel_cache import cached_njit
 
 _STATES = 8
 _IMPOSSIBLE = -1e30
+# Max-log decoding overrates what it has learnt, so each half passes on only this share.
+_EXTRINSIC_SHARE = 0.75
 
 
 def _trellis() -> tuple[IntArray, IntArray]:
@@ -33,7 +35,7 @@ def parities(bits: IntArray) -> IntArray:
 
 
 @_compiled
-def extrinsic(soft_inputs: FloatArray, soft_parities: FloatArray) -> FloatArray:
+def _extrinsic(soft_inputs: FloatArray, soft_parities: FloatArray) -> FloatArray:
     """What one encoder's trellis adds to each soft input bit, by the max-log BCJR algorithm."""
     count = soft_inputs.size
     forward = np.full((count + 1, _STATES), _IMPOSSIBLE)
@@ -56,6 +58,28 @@ def extrinsic(soft_inputs: FloatArray, soft_parities: FloatArray) -> FloatArray:
             backward[index, state] = max(zero, one - soft_inputs[index])
         result[index] = best_zero - best_one
     return result
+
+
+@_compiled
+def iterate(received: FloatArray, order: IntArray, learnt: FloatArray) -> IntArray:
+    """One pass through both trellises, and the bits that are then likeliest.
+
+    `received` has the soft bits and each encoder's soft parities as rows. `learnt` is what the
+    second trellis has added so far, and is brought up to date.
+    """
+    inputs, bits = np.empty(order.size), np.empty(order.size, np.uint8)
+    for index in range(order.size):
+        inputs[index] = received[0, index] + learnt[index]
+    added = _extrinsic(inputs, received[1])
+    for index, place in enumerate(order):
+        inputs[index] = received[0, place] + _EXTRINSIC_SHARE * added[place]
+    added = _extrinsic(inputs, received[2])
+    for index, place in enumerate(order):
+        bits[place], learnt[place] = (
+            inputs[index] + added[index] < 0,
+            _EXTRINSIC_SHARE * added[index],
+        )
+    return bits
 
 
 @_compiled

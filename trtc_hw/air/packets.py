@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +64,11 @@ def packet_labels(packet: Packet, air: AirFormat) -> IntArray:
     """The label of each of the packet's symbols."""
     if len(packet.payload) != air.payload_bytes:
         raise InputError(f"a payload has {air.payload_bytes} bytes, not {len(packet.payload)}")
-    coded = turbo.encode(packet_bits(packet), air.coded_bits)
+    return labels_of_packet_bits(packet_bits(packet), air)
+
+
+def labels_of_packet_bits(bits: IntArray, air: AirFormat) -> IntArray:
+    coded = turbo.encode(bits, air.coded_bits)
     labels = np.empty(air.packet_symbols, dtype=np.int64)
     labels[known_places(air.packet_symbols)] = air.known_labels
     labels[data_places(air.packet_symbols)] = labels_of_bits(coded, air.bits_per_symbol)
@@ -72,7 +77,11 @@ def packet_labels(packet: Packet, air: AirFormat) -> IntArray:
 
 def decode_packet(symbols: ComplexArray, air: AirFormat) -> tuple[Packet | None, IntArray]:
     """The packet in equalised `symbols`, or None if its CRC fails; and the decoder's bits."""
-    for bits in turbo.decode(soft_data_bits(symbols, air), 8 * air.packet_bytes):
+    return decode_soft_bits(soft_data_bits(symbols, air), air)
+
+
+def decode_soft_bits(soft_bits: FloatArray, air: AirFormat) -> tuple[Packet | None, IntArray]:
+    for bits in turbo.decode(soft_bits, 8 * air.packet_bytes):
         plain = _whitened(np.packbits(bits)).tobytes()
         key, number, count = _PACKET_HEADER.unpack_from(plain)
         if plain[-4:] == _crc(plain[:-4]) and number < count:
@@ -90,8 +99,12 @@ def soft_data_bits(symbols: ComplexArray, air: AirFormat) -> FloatArray:
 
 def _whitened(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """The first byte is the key, and stays. Whitening twice gives the data back."""
-    mask = (random_numbers(int(data[0]), data.size - 1) >> 24).astype(np.uint8)
-    return np.concatenate([data[:1], data[1:] ^ mask])
+    return data ^ _mask(int(data[0]), data.size)
+
+
+@lru_cache(maxsize=1024)
+def _mask(key: int, size: int) -> NDArray[np.uint8]:
+    return np.append(0, random_numbers(key, size - 1) >> 24).astype(np.uint8)
 
 
 def _crc(body: bytes) -> bytes:

@@ -5,11 +5,22 @@ from itertools import groupby
 
 import numpy as np
 
-from trtc_hw.air.format import AirFormat, bits_of_labels, data_places, known_places
-from trtc_hw.air.packets import Packet, join_file, packet_bits, packet_labels, soft_data_bits
-from trtc_hw.air.receiver import Heard, Samples, find_packets
+from trtc_hw.air.baseband import Samples
+from trtc_hw.air.diagnosis import (
+    Diagnosis,
+    Quality,
+    diagnose_failures,
+    diagnose_gaps,
+    diagnose_samples,
+    noise_floor,
+)
+from trtc_hw.air.format import PREAMBLE_SYMBOLS, AirFormat, bits_of_labels, data_places
+from trtc_hw.air.packets import Packet, join_file, packet_bits, packet_labels
+from trtc_hw.air.receiver import Heard, find_packets
 from trtc_hw.air.tracking import sinr_of
+from trtc_hw.air.wander import Wander
 from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.units import power_db
 
 _MOST_SYMBOLS_KEPT = 4096
 _MOST_RANGES_NAMED = 12
@@ -17,10 +28,15 @@ _SPECTRUM_SAMPLES = 2**17
 
 
 class Reception:
-    """Gathers one file from any number of captures. Its memory grows only with that file."""
+    """Gathers one file from any number of captures. Its memory grows only with that file.
 
-    def __init__(self, air: AirFormat, packet_count: int | None = None) -> None:
-        self.air = air
+    With the `others`, the settings of the other groups, it can say that it hears one of them.
+    """
+
+    def __init__(
+        self, air: AirFormat, packet_count: int | None = None, others: Sequence[AirFormat] = ()
+    ) -> None:
+        self.air, self._others = air, others
         self.packet_count = packet_count  # of the file; every packet tells it
         self.payloads: dict[int, bytes] = {}
         self.listened_s = 0.0
@@ -30,6 +46,11 @@ class Reception:
         self.harmonic_hz: float | None = None
         self._error_power = self._measured = 0.0
         self._compared = self._raw_errors = self._left_errors = 0
+        self._found, self._failed = Quality(), Quality()  # without the broken packets
+        self._last_decoded: Heard | None = None
+        self._last_found: Heard | None = None
+        self._of_failures: Diagnosis | None = None
+        self._of_samples: Diagnosis | None = None
 
     def listen(
         self,
@@ -43,14 +64,26 @@ class Reception:
         `sent` plays no part in decoding: it lets the errors in a failed packet be counted.
         `progress` is told how many seconds have been listened to, in all.
         """
-        for heard in find_packets(samples, sample_rate_hz, self.air):
+        air, failure = self.air, None
+        for heard in find_packets(samples, sample_rate_hz, air, self._last_decoded):
             if heard.packet is not None:
                 self._keep(heard.packet)
+                self._last_decoded = heard
             if heard.cut_off:
                 self.cut_off += 1
             else:
-                self._count_errors(heard, sent)
+                self._count(heard, sent)
+                failure = heard if heard.packet is None and not heard.broken else failure
             progress(self.listened_s + heard.start_s)
+        if failure is not None:
+            floor_sinr = 1 / (noise_floor(samples, sample_rate_hz, air, failure) + 1e-30)
+            self._of_failures = diagnose_failures(
+                air, self._failed, failure, floor_sinr, sample_rate_hz
+            )
+        is_long = len(samples) >= 2 * PREAMBLE_SYMBOLS * air.symbol_s * sample_rate_hz
+        if self._last_decoded is None and is_long:
+            sinr = self.steady_sinr or 0.0
+            self._of_samples = diagnose_samples(samples, sample_rate_hz, air, self._others, sinr)
         self.listened_s += len(samples) / sample_rate_hz
         if self.spectrum is None and len(samples) >= 64:
             self.spectrum = _spectrum(np.asarray(samples[:_SPECTRUM_SAMPLES]), sample_rate_hz)
@@ -70,6 +103,34 @@ class Reception:
     @property
     def sinr(self) -> float | None:
         return self._measured / self._error_power if self._measured else None
+
+    @property
+    def steady_sinr(self) -> float | None:
+        """What `sinr` would be if the carrier did not wander."""
+        return self._found.steady_sinr if self._found.count else None
+
+    @property
+    def wander(self) -> Wander | None:
+        return self._found.wander if self._found.count else None
+
+    @property
+    def swapped(self) -> bool:
+        """Whether the radio has I and Q swapped."""
+        heard = self._last_decoded or self._last_found
+        return heard is not None and heard.swapped
+
+    @property
+    def carrier_hz(self) -> float | None:
+        """From the centre of the samples, as the last packet showed it."""
+        if (heard := self._last_found) is None:
+            return None
+        return heard.frequency_hz - (-1 if heard.swapped else 1) * self.air.periods / heard.symbol_s
+
+    @property
+    def notes(self) -> list[str]:
+        """What is worth knowing even if the file arrives."""
+        swapped = "The samples have I and Q swapped, so their conjugate was decoded."
+        return [swapped] if self.swapped and self.decoded else []
 
     @property
     def raw_bit_error_rate(self) -> float | None:
@@ -100,24 +161,35 @@ class Reception:
         if missing is not None:
             verb = "packet {} of {} is" if len(missing) == 1 else "packets {} of {} are"
             which = verb.format(_ranges(missing), self.packet_count) + " missing"
-        return f"{which}: {self._cause()}"
-
-    def _cause(self) -> str:
+        causes = []
         if self.failed and self.sinr is not None:
-            causes = [
-                f"{self.failed} that were found failed their CRC, at an SINR of "
-                f"{10 * np.log10(self.sinr):.1f} dB"
-            ]
-        else:
-            causes = []
-        if self.decoded or (self.cut_off and not causes):
             causes.append(
-                f"the {self.listened_s:.3g} s of samples hold no good copy of them, so they are "
-                "cut off or the signal was lost"
+                f"{self.failed} that were found failed their CRC, at an SINR of "
+                f"{power_db(self.sinr):.1f} dB"
             )
-        return "; ".join(causes) or (
-            f"no preamble was found in {self.listened_s:.3g} s of samples, so they hold only "
-            "noise: the user is out of reach, or the carrier, the tuning or the settings are wrong"
+        elif not (self.decoded or self.cut_off):
+            causes.append(f"no preamble was found in {self.listened_s:.3g} s of samples")
+        if (diagnosis := self.diagnosis) is not None:
+            causes.append(diagnosis.text)
+        return f"{which}: {'; '.join(causes)}"
+
+    @property
+    def diagnosis(self) -> Diagnosis | None:
+        """The likeliest cause of the missing packets. None if none is, or nothing was heard yet."""
+        if self.missing == [] or not self.listened_s:
+            return None
+        of_samples = None if self._last_decoded else self._of_samples
+        if of_samples is not None and (
+            of_samples.cause == "other_group" or not (self.failed or self.cut_off)
+        ):
+            return of_samples
+        if (broken := self.failed - self._failed.count) >= max(self._failed.count, 1):
+            return diagnose_gaps(broken)
+        return self._of_failures or Diagnosis(
+            "cut_off",
+            f"the {self.listened_s:.3g} s of samples hold no whole copy of them, so they are cut "
+            "off or the signal was lost; one unbroken capture must hold all of a packet, which "
+            f"lasts {self.air.packet_symbols * self.air.symbol_s:.3g} s",
         )
 
     def _keep(self, packet: Packet) -> None:
@@ -129,32 +201,38 @@ class Reception:
             self.packet_count, self.payloads = packet.count, {}
         self.payloads[packet.number] = packet.payload
 
-    def _count_errors(self, heard: Heard, sent: Sequence[Packet]) -> None:
-        air, symbols = self.air, heard.symbols
+    def _count(self, heard: Heard, sent: Sequence[Packet]) -> None:
+        air, symbols, labels = self.air, heard.symbols, heard.labels
         self.decoded += heard.packet is not None
         self.failed += heard.packet is None
-        self.harmonic_hz = heard.frequency_hz
+        self.harmonic_hz, self._last_found = heard.frequency_hz, heard
+        if not heard.broken:
+            self._found.add(heard)
+            if heard.packet is None:
+                self._failed.add(heard)
         data = data_places(air.packet_symbols)
-        self.symbols = np.concatenate([self.symbols, symbols[data]])[:_MOST_SYMBOLS_KEPT]
-        possible = [heard.packet] if heard.packet is not None else sent
-        if not possible:
-            known = known_places(air.packet_symbols)
-            self._add_sinr(symbols[known], air.points[air.known_labels])
-            return
-        packet, labels = max(
-            ((packet, packet_labels(packet, air)) for packet in possible),
-            key=lambda pair: sinr_of(symbols, air.points[pair[1]]),
-        )
+        if self.symbols.size < _MOST_SYMBOLS_KEPT:
+            self.symbols = np.concatenate([self.symbols, symbols[data]])[:_MOST_SYMBOLS_KEPT]
+        if heard.packet is None:
+            if not sent:
+                count = air.known_labels.size
+                self._measured += count
+                self._error_power += count / heard.wander.sinr(heard.steady_sinr, heard.symbol_s)
+                return
+            packet, labels = max(
+                ((packet, packet_labels(packet, air)) for packet in sent),
+                key=lambda pair: sinr_of(symbols, air.points[pair[1]]),
+            )
+            self._left_errors += int(np.count_nonzero(heard.bits != packet_bits(packet)))
         self._add_sinr(symbols, air.points[labels])
         coded = bits_of_labels(labels[data], air.bits_per_symbol)
         self._compared += 1
-        self._raw_errors += int(np.count_nonzero((soft_data_bits(symbols, air) < 0) != coded))
-        self._left_errors += int(np.count_nonzero(heard.bits != packet_bits(packet)))
+        self._raw_errors += int(np.count_nonzero(heard.raw_bits != coded))
 
     def _add_sinr(self, symbols: ComplexArray, sent: ComplexArray) -> None:
         """The errors are taken relative to the constellation's mean power, not this packet's."""
         self._measured += sent.size
-        self._error_power += float(np.sum(np.abs(sent) ** 2)) / sinr_of(symbols, sent)
+        self._error_power += float(np.vdot(sent, sent).real) / sinr_of(symbols, sent)
 
 
 def _ranges(numbers: Sequence[int]) -> str:

@@ -1,165 +1,144 @@
-"""Fitting a packet's timing, clock, frequency and gain to its known symbols.
+"""Fitting a packet's timing, clock, phase and gain to its known symbols.
 
 Times are in samples, and frequencies in cycles per sample. Sample i lasts from i to i + 1.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from trtc_hw.air.format import PILOT_SPACING, PREAMBLE_SYMBOLS
+from trtc_hw.air.baseband import Stretch
+from trtc_hw.air.format import PREAMBLE_SYMBOLS
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 
 # The largest error of the board's clock, with room for a slot that was rounded to its timer.
 CLOCK_RANGE = 0.012
-# The slope at a symbol's edge is taken over these shares of a symbol, one for each step of the fit.
-# Wide ones average the noise out, and narrow ones follow the slots.
-_NUDGES = (1 / 8, 1 / 8, 1 / 16, 1 / 32)
-_REMIX_TURN = 2e-4  # cycles a symbol: a larger error lets the other harmonics in
+# With this many sums in a symbol, rounding its edges leaves an error below -45 dB.
+_SUMS_PER_SYMBOL = 128
+# The wanders that are tried: what a symbol adds to the variance of the phase and of its turn, as
+# shares of the noise in one axis. The first is a steady carrier.
+_STEPS = np.repeat([0, *4.0 ** np.arange(-5, 4)], 10)
+_WALKS = np.tile([0, *16.0 ** np.arange(-7, 2)], 10)
+_FEW_WANDERS = _STEPS[::11].copy(), _WALKS[::11].copy()
+# The best of those is then tried at these multiples.
+_NEARBY_STEPS, _NEARBY_WALKS = np.repeat([0.5, 1, 2], 7), np.tile(2.0 ** np.arange(-3, 4), 3)
+_WANDER_EVIDENCE = 3.0  # in log likelihood: less than this is taken for chance
 
 
-@dataclass(frozen=True)
-class Lock:
+class Lock(NamedTuple):
     start: float
     length: float  # of a symbol
     frequency: float  # of the harmonic
+    swapped: bool = False  # I and Q are, so the symbols arrive as their conjugates
 
-    def edges(self, symbol_count: int) -> FloatArray:
-        return np.asarray(self.start + self.length * np.arange(symbol_count + 1), dtype=float)
+
+class Known(NamedTuple):
+    """Symbols as they should arrive, from the preamble on."""
+
+    places: IntArray
+    values: ComplexArray
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """A packet as followed at one lock."""
+
+    lock: Lock
+    symbols: ComplexArray  # equalised, but still conjugate if the lock is swapped
+    phasors: ComplexArray  # of the carrier at each symbol, against the lock's frequency
+    turns: FloatArray  # its error of frequency there, in radians a symbol
+    gain: float  # of a symbol, in one sample
+    noise: float  # the power of the errors that are no wander, for symbols of power 1
+    step: float  # the variance that each symbol adds to the phase
+    walk: float  # and to its turn
+
+    @property
+    def is_steady(self) -> bool:
+        return not (self.step or self.walk)
+
+    def frequency_at(self, turn: float) -> float:
+        return self.lock.frequency + turn / (2 * math.pi * self.lock.length)
 
 
 class Mixed:
-    """Samples mixed down from `frequency`, ready to be integrated between any two times.
+    """A packet's samples, mixed down from about its harmonic and ready to be integrated."""
 
-    The other harmonics cancel only over whole periods, so the limits fall between samples.
-    """
+    def __init__(self, stretch: Stretch, lock: Lock, symbol_count: int) -> None:
+        from trtc_hw.air import lock_kernels  # late, since it loads numba
 
-    def __init__(self, samples: ComplexArray, frequency: float) -> None:
-        self.frequency = frequency
-        side = math.isqrt(samples.size) + 1  # two short exponentials cost less than a long one
-        turns = -2j * np.pi * frequency * np.arange(side)
-        oscillator = np.outer(np.exp(turns * side), np.exp(turns)).ravel()[: samples.size]
-        self._sums = np.zeros(samples.size + 1, dtype=complex)
-        np.cumsum(samples * oscillator, out=self._sums[1:])
+        self._kernels = lock_kernels
+        self._first, self._step = stretch.first, max(1, int(lock.length / _SUMS_PER_SYMBOL))
+        self._sums = stretch.sums(lock.frequency, self._step)
+        self._everywhere = np.arange(symbol_count)
 
-    def integral(self, times: FloatArray) -> ComplexArray:
-        """From time 0 to each of `times`. There is silence before and after the samples."""
-        times = np.clip(times, 0, self._sums.size - 1)
-        whole = np.minimum(times.astype(int), self._sums.size - 2)
-        before = self._sums[whole]
-        return np.asarray(before + (times - whole) * (self._sums[whole + 1] - before))
+    def find_clock(self, lock: Lock, known: Known, reach: float) -> Lock:
+        """From a lock on the preamble, the symbol length within `reach` that suits the pilots."""
+        kernels, places = self._kernels, known.places
+        steps, unturned = math.ceil(reach * places[-1] * 8), np.zeros(places.size)
 
+        def likelihood(trial: Lock) -> float:
+            symbols = kernels.integrals(self._sums, *self._timing(trial), places, unturned)
+            readings = kernels.phase_readings(symbols, known.values, PREAMBLE_SYMBOLS)
+            scores, _ = kernels.wander_fits(readings, places, *_FEW_WANDERS)
+            energy = np.vdot(symbols, symbols).real / readings.gain**2
+            return float(scores.max() + places.size * math.log(energy + 1e-300))
 
-def match(
-    symbols: ComplexArray, places: IntArray, known: ComplexArray, most_turn: float
-) -> tuple[int, float, float]:
-    """Which row of `symbols` (trials x places) is most like `known`, allowing a steady turn.
-
-    Returns the row, the turn in cycles per symbol, and the share of its power that is explained.
-    """
-    steps = math.ceil(most_turn * 6 * (places[-1] + 1))
-    sums = (symbols * known.conj()) @ _phasors(tuple(places.tolist()), most_turn, 2 * steps + 1)
-    energy = np.sum(np.abs(symbols) ** 2, axis=1, keepdims=True) * np.sum(np.abs(known) ** 2)
-    shares = np.abs(sums) ** 2 / (energy + 1e-300)
-    row, column = np.unravel_index(shares.argmax(), shares.shape)
-    return int(row), float(most_turn * (column / steps - 1)), float(shares[row, column])
-
-
-@lru_cache(maxsize=8)
-def _phasors(places: tuple[int, ...], most_turn: float, count: int) -> ComplexArray:
-    return np.exp(-2j * np.pi * np.outer(places, np.linspace(-most_turn, most_turn, count)))
-
-
-def find_clock(samples: ComplexArray, lock: Lock, places: IntArray, known: ComplexArray) -> Lock:
-    """From a lock on the preamble, find the symbol length at which the pilots match too."""
-    steps = math.ceil(CLOCK_RANGE * places[-1] * 8)
-    lengths = lock.length * (1 + np.linspace(-CLOCK_RANGE, CLOCK_RANGE, 2 * steps + 1))
-    # The preamble has fixed the time of its own middle.
-    starts = lock.start + (lock.length - lengths) * PREAMBLE_SYMBOLS / 2
-    edges = starts[:, None] + lengths[:, None] * places
-    mixed = Mixed(samples, lock.frequency)
-    symbols = mixed.integral(edges + lengths[:, None]) - mixed.integral(edges)
-    row, turn, _ = match(symbols, places, known, most_turn=0.3 / PILOT_SPACING)
-    return Lock(starts[row], lengths[row], lock.frequency + turn / lengths[row])
-
-
-def fit_lock(samples: ComplexArray, lock: Lock, places: IntArray, known: ComplexArray) -> Lock:
-    """Gauss-Newton steps towards the lock that gives the known symbols the best SINR."""
-    mixed = Mixed(samples, lock.frequency)
-    for nudge in lock.length * np.array(_NUDGES):
-        if abs(lock.frequency - mixed.frequency) * lock.length > _REMIX_TURN:
-            mixed = Mixed(samples, lock.frequency)
-        # A small change of frequency only turns each symbol.
-        turns = np.exp(-2j * np.pi * (lock.frequency - mixed.frequency) * lock.length * places)
-        limits = lock.start + lock.length * np.array([places, places + 1])
-        symbols = turns * np.diff(mixed.integral(limits), axis=0)[0]
-        slopes = mixed.integral(limits + nudge) - mixed.integral(limits - nudge)
-        slopes *= turns / (2 * nudge)
-        # The symbols are scaled to fit the known ones. Fitting the other way round would not see
-        # the gain that bad timing loses, which at a low SINR is its clearest sign.
-        basis = np.column_stack([symbols, _dc_spike(lock, places)])
-        scale = np.linalg.lstsq(basis, known, rcond=None)[0][0]
-        effects = np.column_stack(
-            [
-                scale * (slopes[1] - slopes[0]),
-                scale * (slopes[1] * (places + 1) - slopes[0] * places),
-                -2j * np.pi * (places + 0.5) * scale * symbols,
-                known,
-            ]
+        # The preamble has fixed the time of its own middle.
+        trials = (
+            lock._replace(start=lock.start - more * PREAMBLE_SYMBOLS / 2, length=lock.length + more)
+            for more in (lock.length * np.linspace(-reach, reach, 2 * steps + 1)).tolist()
         )
-        effects -= basis @ np.linalg.lstsq(basis, effects, rcond=None)[0]
-        real = np.concatenate([effects.real, effects.imag])
-        shift, stretch, turn = np.linalg.lstsq(real[:, :3], real[:, 3], rcond=None)[0]
-        # The model is linear only near the lock, so a step moves no symbol by more than this.
-        moved = max(abs(shift), abs(shift + stretch * places[-1]), 1e-300)
-        share = min(1, lock.length / 8 / moved, 0.25 / (abs(turn) * places[-1] + 1e-300))
-        lock = Lock(
-            lock.start + share * shift,
-            lock.length + share * stretch,
-            lock.frequency + share * turn / lock.length,
-        )
-    return lock
+        return max(trials, key=likelihood)
 
+    def follow(self, lock: Lock, known: Known, turns: FloatArray | None = None) -> Track:
+        """Follow the phase with the likeliest wander. `turns` are those of an earlier track."""
+        kernels, count = self._kernels, self._everywhere.size
+        turns = np.zeros(count) if turns is None else turns
+        symbols = kernels.integrals(self._sums, *self._timing(lock), self._everywhere, turns)
+        readings = kernels.phase_readings(symbols[known.places], known.values, PREAMBLE_SYMBOLS)
+        steps, walks = _STEPS, _WALKS
+        scores, energies = kernels.wander_fits(readings, known.places, steps, walks)
+        scores[0] += _WANDER_EVIDENCE
+        if best := scores.argmax():
+            steps, walks = steps[best] * _NEARBY_STEPS, walks[best] * _NEARBY_WALKS
+            scores, energies = kernels.wander_fits(readings, known.places, steps, walks)
+            best = scores.argmax()
+        step, walk, energy = float(steps[best]), float(walks[best]), float(energies[best])
+        phasors, turns = kernels.smoothed_phases(readings, known.places, step, walk, count)
+        spike_turn = -2 * math.pi * lock.frequency * lock.length
+        symbols, gain = kernels.equalised(symbols, phasors, spike_turn, *known)
+        scale = (readings.gain / gain) ** 2 / known.places.size if gain else 1e9
+        noise = scale * (readings.errors + energy)
+        in_phase = max(noise / 2, scale * energy)
+        step, walk = step * in_phase, walk * in_phase
+        return Track(lock, symbols, phasors, turns, gain / lock.length, noise, step, walk)
 
-def equalise(
-    samples: ComplexArray, lock: Lock, symbol_count: int, places: IntArray, known: ComplexArray
-) -> ComplexArray:
-    """The packet's symbols, less the receiver's DC spike, and divided by their gain."""
-    symbols = np.diff(Mixed(samples, lock.frequency).integral(lock.edges(symbol_count)))
-    spike = _dc_spike(lock, np.arange(symbol_count))
-    basis = np.column_stack([known, spike[places]])
-    gain, level = np.linalg.lstsq(basis, symbols[places], rcond=None)[0]
-    return np.asarray((symbols - level * spike) / (gain or 1))
+    def retimed(self, track: Track, known: Known, nudges: tuple[float, ...]) -> Lock:
+        """Gauss-Newton steps towards the timing that gives the known symbols the best SINR.
 
+        Each takes the slope at a symbol's edge over its share of a symbol, from `nudges`. Wide
+        ones average the noise out, and narrow ones follow the slots.
+        """
+        kernels, places = self._kernels, known.places
+        wanted, turns = known.values * track.phasors[places], track.turns[places]
+        (start, length), last = self._timing(track.lock), int(places[-1])
+        for nudge in nudges:
+            symbols = kernels.integrals(self._sums, start, length, places, turns)
+            shift, stretch = kernels.timing_step(
+                self._sums, start, length, places, symbols, wanted, nudge * length
+            )
+            # The model is linear only near the lock, so a step moves no symbol by more than this.
+            share = min(1, length / 8 / max(abs(shift), abs(shift + stretch * last), 1e-300))
+            start, length = start + share * shift, length + share * stretch
+        return Lock(self._first + start * self._step, length * self._step, *track.lock[2:])
 
-def follow_phase(
-    samples: ComplexArray, lock: Lock, symbol_count: int, places: IntArray, known: ComplexArray
-) -> tuple[Lock, ComplexArray]:
-    """The lock and the equalised symbols, if the carrier's phase wanders within the packet."""
-    from scipy.ndimage import gaussian_filter1d
-
-    wander, products = np.ones(symbol_count, dtype=complex), np.zeros(symbol_count, dtype=complex)
-    for _ in range(3):
-        lock = fit_lock(samples, lock, places, known * wander[places])
-        symbols = equalise(samples, lock, symbol_count, places, known * wander[places]) / wander
-        products[places] = symbols[places] * known.conj()
-        turns = np.exp(1j * np.angle(gaussian_filter1d(products, PILOT_SPACING, mode="constant")))
-        wander *= turns
-    return lock, symbols / turns
+    def _timing(self, lock: Lock) -> tuple[float, float]:
+        return (lock.start - self._first) / self._step, lock.length / self._step
 
 
 def sinr_of(symbols: ComplexArray, sent: ComplexArray) -> float:
     """The power of what one gain on `sent` explains in `symbols`, over that of the rest."""
-    signal = _projection(symbols, sent)
-    return float(np.sum(np.abs(signal) ** 2) / (np.sum(np.abs(symbols - signal) ** 2) + 1e-20))
-
-
-def _projection(symbols: ComplexArray, sent: ComplexArray) -> ComplexArray:
-    return np.asarray(sent * np.vdot(sent, symbols) / np.vdot(sent, sent))
-
-
-def _dc_spike(lock: Lock, places: IntArray) -> ComplexArray:
-    """How a constant in the samples shows in these symbols, but for a factor."""
-    return np.asarray(np.exp(-2j * np.pi * lock.frequency * lock.length * places))
+    signal = abs(np.vdot(sent, symbols)) ** 2 / np.vdot(sent, sent).real
+    return float(signal / (max(np.vdot(symbols, symbols).real - signal, 1e-14 * signal) + 1e-20))

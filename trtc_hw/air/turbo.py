@@ -12,8 +12,6 @@ from trtc_hw.air.format import random_numbers
 from trtc_hw.arrays import FloatArray, IntArray
 
 MOST_ITERATIONS = 10
-# Max-log decoding overrates what it has learnt, so each half passes on only this share.
-_EXTRINSIC_SHARE = 0.75
 _TURBO_KEY, _PUNCTURE_KEY, _CHANNEL_KEY = 2000, 3000, 4000
 
 
@@ -31,17 +29,13 @@ def decode(soft_bits: FloatArray, bit_count: int) -> Iterator[IntArray]:
 
     A soft bit is positive for 0, in any scale.
     """
-    from trtc_hw.air.kernels import extrinsic
+    from trtc_hw.air.kernels import iterate
 
     order, sources = _layout(bit_count, soft_bits.size)
     summed = np.bincount(sources, soft_bits, 3 * bit_count).astype(float)
-    own, first, second = summed.reshape(3, -1)
-    from_second = np.zeros(bit_count)
+    learnt = np.zeros(bit_count)
     for _ in range(MOST_ITERATIONS):
-        informed = own + _EXTRINSIC_SHARE * extrinsic(own + from_second, first)
-        from_second[order] = extrinsic(informed[order], second)
-        yield (informed + from_second < 0).astype(np.uint8)
-        from_second *= _EXTRINSIC_SHARE
+        yield iterate(summed.reshape(3, -1), order, learnt)
 
 
 @lru_cache(maxsize=32)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from trtc_hw.air import AirFormat, Reception
+from trtc_hw.air.baseband import LARGEST_SAMPLE
 from trtc_hw.air.receiver import check_sample_rate
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
 from trtc_hw.app.results.run_folder import REPORT_FILE, check_unused, open_run_folder
@@ -14,7 +15,7 @@ from trtc_hw.app.transfer.report import write_transfer_report
 from trtc_hw.app.transfer.settings import SETTINGS_FILE, formats_in, read_formats
 from trtc_hw.app.transfer.signals import save_signals
 from trtc_hw.arrays import ComplexArray
-from trtc_hw.drivers.capture.recordings import Recording, read_recording
+from trtc_hw.drivers.capture.recordings import read_recording
 from trtc_hw.drivers.capture.stored import Segment
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
@@ -38,7 +39,7 @@ class _Finite:
 
     def __getitem__(self, span: slice) -> ComplexArray:
         samples = self._segment[span]
-        if not (finite := np.isfinite(samples)).all():
+        if not (finite := np.abs(samples).astype(float) < LARGEST_SAMPLE).all():
             if self.first_bad is None:
                 self.first_bad = self._first + (span.start or 0) + int(finite.argmin())
             samples[~finite] = 0
@@ -68,13 +69,17 @@ def receive(
         sample_rate_hz=sample_rate_hz,
         without_fields=_ASK_FOR_SETTINGS if settings is None else None,
     )
-    air, rate_hz = _format(opened, Path(recording), settings, group), opened.sample_rate_hz
+    source = Path(recording if settings is None else settings)
+    formats = (
+        read_formats(source) if settings is not None else formats_in(opened.fields["air"], source)
+    )
+    air, rate_hz = _chosen(formats, group, source), opened.sample_rate_hz
     check_sample_rate(air, rate_hz)
     *firsts, total = accumulate(map(len, opened.segments), initial=0)
     segments = [_Finite(*pair) for pair in zip(opened.segments, firsts, strict=True)]
     total_ms = max(1, round(1000 * total / rate_hz))
     with open_run_folder(out, "receive") as folder:
-        reception, path = Reception(air), folder.path / RECEIVED_FILE
+        reception, path = Reception(air, others=formats), folder.path / RECEIVED_FILE
         check_unused(path)
         for segment in segments:
             reception.listen(
@@ -97,7 +102,7 @@ def receive(
             "samples were taken as lost. If there are many, the type of the samples is wrong."
             for segment in segments
             if segment.first_bad is not None
-        ][:1]
+        ][:1] + reception.notes
         transfer = Transfer(formats=(air,), users=(user,), simulated=simulated, notes=tuple(notes))
         save_signals(transfer, folder.path)
         folder.note(
@@ -108,17 +113,11 @@ def receive(
     return transfer
 
 
-def _format(
-    recording: Recording, path: Path, settings: str | Path | None, group: int | None
-) -> AirFormat:
-    if settings is not None:
-        formats = read_formats(Path(settings))
-    else:
-        formats = formats_in(recording.fields["air"], path)
+def _chosen(formats: list[AirFormat], group: int | None, source: Path) -> AirFormat:
     chosen = [air for air in formats if group in (None, air.group)]
     if len(chosen) != 1:
         raise InputError(
-            f"{settings or path} has the settings of the groups {[air.group for air in formats]}: "
+            f"{source} has the settings of the groups {[air.group for air in formats]}: "
             "choose one of them with --group"
         )
     return chosen[0]
