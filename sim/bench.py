@@ -24,7 +24,6 @@ from trtc_hw.units import dbm_to_w
 SERIAL_VNAS = (*SERIAL_MODELS, "tinysa")
 RADIO = "radio"  # in place of a VNA's name: the users' radios take the readings
 RECEIVERS = (*MODELS, *SPECTRUM_MODELS, RADIO)
-APART_PPM = 2.0  # between the references of a generator and a spectrum analyser
 # With users a few metres away, this gives SINRs like the paper's, of 15 to 25 dB.
 LINK_NOISE_DBM = -70.0
 
@@ -141,8 +140,7 @@ def _instruments(
             vna, world.measure, ports=ports, realtime=realtime, reading_s=reading_s
         )
         return analyser, None
-    # A radio has its own error of frequency.
-    source = EmulatedGenerator(generator or "smb", 0.0 if vna == RADIO else APART_PPM)
+    source = EmulatedGenerator(generator or "smb")
     if vna == RADIO:
         return emulate_vna("pna", world.measure), source
     return emulate_spectrum_analyser(vna, horn_of(world, source), reading_s), source

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from trtc_hw.devices import SIMULATED_MARK
 from trtc_hw.errors import InputError
-from trtc_hw.sim.vnas.scpi import Call, ScpiDevice, ScpiError
+from trtc_hw.sim.scpi import Call, ScpiDevice, ScpiError
 from trtc_hw.units import dbm_to_w
 
 _POWER = "[:SOURce]:POWer[:LEVel][:IMMediate]"

@@ -62,6 +62,12 @@ def resolve_by_cell(calibration: Calibration, cell: Cell) -> Calibration:
     return _choose(calibration, kept, flipped, tile_count * (state_count - 2))
 
 
+def cell_can_resolve(cell: Cell) -> bool:
+    """Whether `resolve_by_cell` can be expected to choose, for cells that are like this one."""
+    table = centred_transmission(cell, cell.state_count)[None]
+    return bool(_match(table, table.conj())[0] < 1 - 2 * _MIN_LEAD)
+
+
 def _match(first: ComplexArray, second: ComplexArray) -> FloatArray:
     """The share of each row's power that the other array's row explains."""
     lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)

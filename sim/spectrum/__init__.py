@@ -11,6 +11,7 @@ from trtc_hw.sim.spectrum.tinysa import TinySaShell
 from trtc_hw.sim.vnas.sweeper import Timing
 
 SPECTRUM_MODELS = (*SCPI_MODELS, "tinysa")
+APART_PPM = 2.0  # The analyser's reference is slow by this much, so a carrier seems high.
 
 
 def emulate_spectrum_analyser(
@@ -32,6 +33,6 @@ def horn_of(world: World, generator: EmulatedGenerator) -> FrontEnd:
     def carrier() -> tuple[float, float]:
         power_w, frequency_hz = generator.output()
         (field,) = world.measure("S21", np.array([frequency_hz]), 0.0, 0.0)  # so with no noise
-        return power_w * abs(field) ** 2, frequency_hz
+        return power_w * abs(field) ** 2, frequency_hz * (1 + 1e-6 * APART_PPM)
 
     return FrontEnd(carrier, world.scene.vna_noise_dbm_per_hz, world.scene.seed)

@@ -11,8 +11,8 @@ import numpy as np
 
 from trtc_hw.arrays import FloatArray
 from trtc_hw.devices import SIMULATED_MARK
+from trtc_hw.sim.scpi import Call, ScpiDevice, ScpiError
 from trtc_hw.sim.spectrum.front_end import FrontEnd
-from trtc_hw.sim.vnas.scpi import Call, ScpiDevice, ScpiError
 from trtc_hw.sim.vnas.sweeper import TimeSweep, Timing, steps
 from trtc_hw.sim.vnas.trigger_input import TriggerInput
 from trtc_hw.units import power_db

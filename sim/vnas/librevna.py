@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trtc_hw.sim.vnas.scpi import Call, ScpiError, ScpiVna
+from trtc_hw.sim.scpi import Call, ScpiError
+from trtc_hw.sim.vnas.scpi import ScpiVna
 from trtc_hw.sim.vnas.sweeper import Measurement
 
 _COMMAND_ERROR = 32

@@ -1,6 +1,7 @@
 """Analysers whose traces have names: Keysight's PNA, and Rohde & Schwarz's ZNA, ZNB and ZVA."""
 
-from trtc_hw.sim.vnas.scpi import Call, ScpiError, ScpiVna
+from trtc_hw.sim.scpi import Call, ScpiError
+from trtc_hw.sim.vnas.scpi import ScpiVna
 from trtc_hw.sim.vnas.sweeper import Measurement
 from trtc_hw.sim.vnas.trigger_input import PointSweep
 

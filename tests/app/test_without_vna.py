@@ -5,7 +5,7 @@ import pytest
 
 from tests.app.benches import at_reading, edit, lab, trtc, trtc_json
 from tests.drivers.vna.rigs import talk
-from trtc_hw import DeviceError, InputError, app
+from trtc_hw import Cell, DeviceError, InputError, app
 from trtc_hw.app.bench import load_bench
 from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.run_folder import JOURNAL_FILE
@@ -165,3 +165,60 @@ def test_init_writes_each_bench(tmp_path, receiver):
         receiver == "radio",
     )
     assert trtc("init", tmp_path / "vna.toml", "--generator", address).exit_code == 2
+
+
+def doctor(path):
+    return {check.subject: (check.status, check.detail) for check in app.check_bench(path).checks}
+
+
+def test_doctor_says_that_power_readings_cannot_time_modulate_as_send_then_finds(bench):
+    status, detail = doctor(bench.path)["codes"]
+    assert status == "warning" and "only if the positions" in detail
+    edit(bench.path, surface={"feed_position_m": None})
+    checks = doctor(bench.path)
+    assert "cannot time-modulate" in checks["codes"][1]
+    assert "Give surface.feed_position_m, which" in checks["codes"][1]
+    assert "will be refused" in checks["sending"][1]
+    assert "+2.00 ppm" in checks["carrier"][1] and checks["user 0"][0] == "ok"
+    assert not bench.served.generator.rf_on
+    result = app.calibrate(bench.path, bench.path.parent / "cal")
+    with pytest.raises(InputError, match="sending needs time modulation"):
+        app.send(bench.path, result, [b"x"], bench.path.parent / "sent")
+    edit(bench.path, codes={"mode": "time_modulated"})
+    assert doctor(bench.path)["codes"][0] == "setting"
+
+
+def test_doctor_says_that_two_bit_cells_can_and_the_generator_then_carries_a_file(tmp_path):
+    scene = {"rows": 3, "columns": 3, "cell": Cell.ideal(2)}
+    with lab(tmp_path, groups=(0,), vna="x_series", **scene) as bench:
+        edit(bench.path, surface={"feed_position_m": None})
+        checks = doctor(bench.path)
+        assert {status for status, _ in checks.values()} == {"ok"}
+        assert "from the generator" in checks["sending"][1]
+        result = app.calibrate(bench.path, tmp_path / "cal")
+        unplug(bench.served)  # A radio has taken the analyser's place at the horn.
+        sent = app.send(bench.path, result, [b"no VNA"], tmp_path / "sent", report=False)
+        assert sent.complete and not bench.served.generator.rf_on
+
+
+@pytest.mark.parametrize(
+    ("devices", "changes", "subject", "words"),
+    [
+        ({"surface": "line"}, {}, "codes", "use one with the trtc firmware"),
+        ({}, {"codes": {"mode": "static"}}, "codes", "remove that"),
+        ({"vna": "nanovna_v2"}, {}, "sending", "cannot hold a steady carrier"),
+        ({"vna": "ena"}, {"capture": {"zeromq": None, "vna": True}}, "sending", "no time sweep"),
+        ({}, {"codes": {"slot_s": 2e-5}}, "sending", "longer slots or a higher sample rate"),
+        ({"vna": "fsv"}, {"vna": {"resource": None}}, "instruments", "no receiver takes"),
+    ],
+)
+def test_doctor_names_what_stands_in_the_way(tmp_path, devices, changes, subject, words):
+    with lab(tmp_path, groups=(0,), frequency_hz=2.4e9, **devices) as bench:
+        assert words in doctor(edit(bench.path, **changes))[subject][1]
+
+
+def test_doctor_reads_a_simulated_bench_of_radios(tmp_path):
+    with app.simulated_bench(Scene(users=2), groups=[0, 1], vna="radio") as path:
+        checks = doctor(path)
+    assert {status for status, _ in checks.values()} == {"ok"}
+    assert "dB-Hz" in checks["user 1"][1] and "from the generator" in checks["sending"][1]

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
@@ -12,15 +12,18 @@ import numpy as np
 
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.generator import as_read_by, receiver_of
 from trtc_hw.app.hardware import (
-    accept,
     analyser_of,
     batch_reader,
+    has_analyser,
+    instruments_of,
     is_simulated,
     probe_positions,
     surface_of,
     tracing,
 )
+from trtc_hw.app.outlook import obstacles, rests_on_geometry, try_sending
 from trtc_hw.app.results.table_plan import DEFAULT_SLOTS
 from trtc_hw.app.steps.calibrate import plan_of
 from trtc_hw.app.steps.map import planned_table
@@ -30,16 +33,16 @@ from trtc_hw.calibration.acquire.instruments import (
     Instruments,
     Step,
     at_working_frequency,
-    one_by_one,
 )
 from trtc_hw.calibration.acquire.stepped import reading_count
 from trtc_hw.calibration.acquire.triggered import PERIOD_STEP, TriggeredReader
 from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB, advised_averages
-from trtc_hw.devices import Surface, SurfaceCapabilities, SweepSettings
+from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities, SweepSettings
 from trtc_hw.drivers.serial_link import USB_LATENCY_S
 from trtc_hw.drivers.surface.framed import FramedSurface
 from trtc_hw.drivers.trace import Trace
-from trtc_hw.errors import DeviceError, InputError, TrtcError, full_message
+from trtc_hw.drivers.vna.spectrum.analyser import SpectrumAnalyser
+from trtc_hw.errors import InputError, TrtcError, full_message
 from trtc_hw.units import power_db
 
 PATTERNS = 24
@@ -47,13 +50,15 @@ PATTERNS = 24
 CLEAR_RATIO = 6.0
 ROUND_TRIPS = 8
 
+Status = Literal["ok", "warning", "setting", "fault"]
+
 
 @dataclass(frozen=True)
 class Check:
     """One finding. A "setting" must be fixed in the bench file, and a "fault" on the bench."""
 
     subject: str
-    status: Literal["ok", "warning", "setting", "fault"]
+    status: Status
     detail: str
 
 
@@ -99,7 +104,7 @@ def check_bench(
                 counter = _SerialCounter(trace)
                 opened = stack.enter_context(surface_of(loaded, counter, hooks))
                 opened.make_safe()
-                checks += _controller(loaded, opened.capabilities)
+                checks.append(Check("surface", "ok", opened.capabilities.identity))
                 checks.append(_round_trip(loaded, opened, counter))
                 checks += _chains(opened)
                 surface = opened
@@ -114,18 +119,20 @@ def check_bench(
                         lambda text: checks.append(Check("RF", "warning", text)),
                     )
                 )
-                checks.append(_analyser(analyser.identity, sweep))
+                loaded = as_read_by(loaded, analyser)
+                checks.append(_analyser(loaded, analyser, sweep))
             except TrtcError as error:
-                checks.append(_failed("VNA", error))
+                checks.append(_failed(_receiver_name(loaded), error))
+                analyser = None
+            if surface is not None:  # The codes depend on whether the receiver reads phase.
+                checks.append(_codes(loaded, surface.capabilities))
             if surface is not None and analyser is not None:
-                positions, move = probe_positions(loaded, hooks, analyser)
-                reader = one_by_one(surface, analyser, loaded.settings.surface.settle_s)
-                instruments = Instruments(
-                    surface, analyser, positions, reader, move, accept, hooks.progress
-                )
-                checks += _together(loaded, instruments, sweep)
+                if has_analyser(loaded, hooks):
+                    instruments = instruments_of(_untriggered(loaded), hooks, surface, analyser)
+                    checks += _together(loaded, instruments, sweep)
                 surface.make_safe()
-    except DeviceError as error:
+                checks.append(_sending(loaded, hooks, surface.capabilities, analyser))
+    except TrtcError as error:
         checks.append(_failed("readings", error))
     identities = [
         surface.capabilities.identity if surface else "",
@@ -140,21 +147,54 @@ def _failed(subject: str, error: TrtcError) -> Check:
     )
 
 
-def _controller(bench: Bench, controller: SurfaceCapabilities) -> Iterator[Check]:
-    yield Check("surface", "ok", controller.identity)
+def _untriggered(bench: Bench) -> Bench:
+    vna = bench.settings.vna.model_copy(update={"trigger": "software"})
+    return replace(bench, settings=bench.settings.model_copy(update={"vna": vna}))
+
+
+def _codes(bench: Bench, controller: SurfaceCapabilities) -> Check:
     try:
-        yield Check("codes", "ok", _codes(bench, controller))
+        table = planned_table(bench, controller)
+        slot_s = slot_time_s(bench, controller) if table else math.nan
     except InputError as error:
-        yield _failed("codes", error)
-
-
-def _codes(bench: Bench, controller: SurfaceCapabilities) -> str:
-    if (table := planned_table(bench, controller)) is None:
-        return "static patterns, one for each group"
-    slots = f"{table.slots} slots of {slot_time_s(bench, controller) * 1e6:.4g} us"
+        return _failed("codes", error)
+    mode = bench.settings.codes.mode
+    if (reasons := obstacles(bench, controller)) or table is None:
+        found = "static patterns, one for each group: this bench cannot time-modulate."
+        # With a table, it is the readings that stand in the way, which the user may not expect.
+        status: Status = "setting" if mode == "time_modulated" else "warning" if table else "ok"
+        return Check("codes", status, " ".join([found, *reasons]))
+    slots = f"{table.slots} slots of {slot_s * 1e6:.4g} us"
     if bench.settings.codes.slots is None and table.slots < DEFAULT_SLOTS:
         slots += f" (the default {DEFAULT_SLOTS} would not fit)"
-    return f"time modulation: the table fits the controller; {slots}"
+    if rests_on_geometry(bench):
+        return Check(
+            "codes",
+            "warning",
+            "time modulation only if the positions tell the channel from its conjugate, which "
+            "needs a strong direct path to each user; the run will say. A VNA or a radio "
+            f"(vna.capture = true) reads phase, and leaves no doubt. The table fits: {slots}",
+        )
+    return Check("codes", "ok", f"time modulation: the table fits the controller; {slots}")
+
+
+def _sending(
+    bench: Bench, hooks: Hooks, controller: SurfaceCapabilities, analyser: Analyser
+) -> Check:
+    """It is never worse than a warning, since a run needs none of this."""
+    capture = bench.settings.capture
+    if obstacles(bench, controller):
+        found = "`trtc send` will be refused, since it needs time modulation: see codes."
+        return Check("sending", "warning" if capture else "ok", found)
+    if capture is None:
+        return Check("sending", "ok", "not tried: `trtc send` needs [capture] to receive files")
+    try:
+        found = try_sending(bench, hooks, controller, analyser)
+    except TrtcError as error:
+        return Check("sending", "warning", f"`trtc send` will fail: {full_message(error)}")
+    if rests_on_geometry(bench):
+        return Check("sending", "warning", f"only if the run can time-modulate; {found}")
+    return Check("sending", "ok", found)
 
 
 def _round_trip(bench: Bench, surface: Surface, counter: _SerialCounter) -> Check:
@@ -185,12 +225,26 @@ def _chains(surface: Surface) -> Iterator[Check]:
         yield Check("shift registers", "ok" if passed else "fault", report.message)
 
 
-def _analyser(identity: str, sweep: SweepSettings) -> Check:
-    if math.isnan(sweep.power_dbm):
-        unlimited = "its power cannot be set or read, so vna.max_power_dbm does not limit it"
-        return Check("VNA", "warning", f"{identity}; {unlimited}")
-    settings = f"{sweep.power_dbm:g} dBm, IF bandwidth {sweep.if_bandwidth_hz:g} Hz"
-    return Check("VNA", "ok", f"{identity}; {settings}")
+def _receiver_name(bench: Bench) -> str:
+    vna = bench.settings.vna
+    is_vna = not (bench.settings.generator or vna.capture or vna.power_only)
+    return "VNA" if is_vna else "instruments"
+
+
+def _analyser(bench: Bench, analyser: Analyser, sweep: SweepSettings) -> Check:
+    subject, identity = _receiver_name(bench), analyser.identity
+    if receiver_of(analyser) is analyser and bench.settings.generator:
+        missing = "no receiver takes readings: for a run, give vna.resource or vna.capture = true"
+        return Check(subject, "setting", f"{identity}; {missing}")
+    if math.isnan(sweep.power_dbm) or (bench.settings.vna.capture and not bench.settings.generator):
+        unlimited = (
+            "the source's power cannot be set or read, so vna.max_power_dbm does not limit it"
+        )
+        return Check(subject, "warning", f"{identity}; {unlimited}")
+    settings = f"{sweep.power_dbm:g} dBm"
+    if not bench.settings.vna.capture:
+        settings += f", IF bandwidth {sweep.if_bandwidth_hz:g} Hz"
+    return Check(subject, "ok", f"{identity}; {settings}")
 
 
 def _together(bench: Bench, instruments: Instruments, sweep: SweepSettings) -> Iterator[Check]:
@@ -200,6 +254,14 @@ def _together(bench: Bench, instruments: Instruments, sweep: SweepSettings) -> I
     rng = np.random.default_rng(settings.seed)
     patterns = rng.integers(bench.cell.state_count, size=(PATTERNS, int(tiles.max()) + 1))
     instruments.visit(position)
+    receiver = receiver_of(instruments.analyser)
+    if settings.vna.capture or isinstance(receiver, SpectrumAnalyser):
+        # The first reading includes the search for the carrier, so it is not timed.
+        list(instruments.read_batch(position, [Step("doctor", 0, patterns[0, tiles])]))
+    if isinstance(receiver, SpectrumAnalyser) and receiver.carrier_hz is not None:
+        offset_hz = receiver.carrier_hz - settings.vna.frequency_hz
+        ppm = 1e6 * offset_hz / settings.vna.frequency_hz
+        yield Check("carrier", "ok", f"found {offset_hz:+.0f} Hz away, which is {ppm:+.2f} ppm")
     start_s, values = time.perf_counter(), []
     repeated = np.repeat(patterns[:, tiles], 3, axis=0)
     steps = [Step("doctor", row, states) for row, states in enumerate(repeated)]
@@ -219,6 +281,7 @@ def _together(bench: Bench, instruments: Instruments, sweep: SweepSettings) -> I
         for index, user in enumerate(position.users)
     ]
     yield from switching
+    yield from (Check("readings", "warning", n) for n in getattr(instruments.reader, "notes", ()))
     if settings.vna.trigger == "external":
         try:
             reader = batch_reader(bench, instruments.surface, instruments.analyser)
@@ -235,20 +298,22 @@ def _together(bench: Bench, instruments: Instruments, sweep: SweepSettings) -> I
 
 def _switching(bench: Bench, user: int, change: float, noise: float, unsettled: float) -> Check:
     subject, vna = bench.settings.users[user].name, bench.settings.vna
+    what = "the reading" if vna.capture else bench.settings.users[user].parameter
+    unit = "dB-Hz" if vna.capture else "dB"  # A radio's level is over its own noise in 1 Hz.
     snr_db = float(power_db(change) - power_db(noise))
     if change <= CLEAR_RATIO * noise or change == 0:
         return Check(
             subject,
             "fault",
-            f"switching the surface does not change {bench.settings.users[user].parameter} by "
-            f"more than its noise ({power_db(noise):.0f} dB). Check the cables, the panel's supply "
-            "and enable line, and the frequency; then raise vna.power_dbm or vna.averages.",
+            f"switching the surface does not change {what} by "
+            f"more than its noise ({power_db(noise):.0f} {unit}). Check the cables, the panel's "
+            "supply and enable line, and the frequency; then raise vna.power_dbm or vna.averages.",
         )
     found = (
-        f"switching changes the reading by {power_db(change):.0f} dB, "
+        f"switching changes the reading by {power_db(change):.0f} {unit}, "
         f"{snr_db:.0f} dB above its noise"
     )
-    if unsettled > CLEAR_RATIO * noise + 1e-4 * change:
+    if not vna.capture and unsettled > CLEAR_RATIO * noise + 1e-4 * change:
         advice = "A reading just after switching differs from later ones: raise surface.settle_s."
     elif snr_db < LOW_SNR_DB:
         averages = advised_averages(snr_db, vna.averages)
@@ -298,8 +363,10 @@ def _run_time(bench: Bench, instruments: Instruments, reading_s: float) -> Itera
         f"({rows:,} readings)"
     )
     with suppress(InputError):  # The "codes" check reports a table that does not fit.
-        table = planned_table(bench, instruments.surface.capabilities)
+        controller = instruments.surface.capabilities
+        table = None if obstacles(bench, controller) else planned_table(bench, controller)
         patterns = table.frames * table.slots if table else bench.experiment.group_count
         steps = positions * reading_count(patterns)
-        found += f" and {steps * reading_s:.1f} s for each measurement ({steps:,})"
+        if not (table and bench.settings.vna.power_only):  # Harmonics are measured by phase.
+            found += f" and {steps * reading_s:.1f} s for each measurement ({steps:,})"
     yield Check("run time", "ok", found)

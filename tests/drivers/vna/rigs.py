@@ -10,10 +10,10 @@ import pytest
 from trtc_hw.devices import SweepSettings
 from trtc_hw.drivers.vna import open_analyser
 from trtc_hw.sim.faults import FaultyLink
+from trtc_hw.sim.scpi import ScpiError
 from trtc_hw.sim.server import serve_pty, serve_socket
 from trtc_hw.sim.visa_servers import serve_hislip, serve_vxi11
 from trtc_hw.sim.vnas import MODELS, SERIAL_MODELS, emulate_vna
-from trtc_hw.sim.vnas.scpi import ScpiError
 
 BINARY_MODELS = ("nanovna_v2", "litevna")
 SHELL_MODELS = ("nanovna", "nanovna_h")
