@@ -2,12 +2,14 @@
 
 import io
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from tests.app.benches import edit, lab, trtc, trtc_json
 from tests.app.scans.chamber import random_patterns
+from tests.drivers.vna.rigs import talk
 from trtc_hw import DeviceError, InputError, app
 from trtc_hw.drivers.turntable import turntable_at
 from trtc_hw.sim.physics import World
@@ -62,6 +64,37 @@ def test_a_triggered_list_is_ranked_and_its_log_is_fitted(tmp_path):
     assert trtc_json("fit", tmp_path / "s" / "scan.csv", "--out", tmp_path / "fit")["simulated"]
     fitted = app.load_result(tmp_path / "fit").calibration
     assert fitted.predict(patterns) == pytest.approx(true, abs=0.05 * abs(true).max())
+
+
+@pytest.mark.parametrize("receiver", ["fsv", "radio"])
+def test_other_receivers_give_the_cut_that_a_vna_gives(tmp_path, receiver):
+    scene, scans = Scene(users=1, channel="line_of_sight", user_positions_m=((0, 0, 2),)), []
+    options = {"beams_deg": [15], "angles_deg": "-10:40:10", "report": False}
+    for name in ("pna", receiver):
+        with app.simulated_bench(scene, groups=[0], vna=name) as path:
+            scans.append(app.scan(path, tmp_path / name, **options))
+            if name == "radio":
+                with pytest.raises(InputError, match="only one of this scan and its reference"):
+                    app.scan(path, tmp_path / "gain", reference=scans[0], **options)
+                louder = replace(scans[1], source_dbm=0.0)
+                with pytest.raises(InputError, match="which was 0 dBm"):
+                    app.scan(path, tmp_path / "gain", reference=louder, **options)
+    by_vna, by_other = (done.level_db - done.level_db.max() for done in scans)
+    assert by_other == pytest.approx(by_vna, abs=0.5)
+
+
+def test_a_spectrum_analyser_is_found_to_read_no_phase_once_it_is_open(tmp_path):
+    with lab(tmp_path, (0,)) as bench:
+        coded = app.map_codes(
+            app.solve_weights(app.calibrate(bench.path, tmp_path / "c")), slots=4, method="pulse"
+        )
+    with lab(tmp_path, (0,), vna="fsv") as bench:
+        talk(bench.served.generator, "FREQ 5.5e9", "POW -10", "OUTP ON")
+        edit(bench.path, generator=None, vna={"power_only": None})
+        held = trtc_json("hold", bench.path, "all", "--read")
+        assert (held["level_kind"], held["users"][0]["phase_deg"]) == ("power", None)
+        with pytest.raises(InputError, match="reads power only"):
+            app.scan(bench.path, tmp_path / "scan", codes=coded)
 
 
 def test_rf_is_off_while_a_person_turns_the_panel(tmp_path, monkeypatch, capsys):

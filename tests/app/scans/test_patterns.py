@@ -68,6 +68,8 @@ def test_a_bad_pattern_is_refused(bench, source, fault):
         ("row:0\n0b00000001\n", ("row:0", "pattern 1")),
         ("1 1 1 1\n0 0 0 0\n\n0 0 0 0\n0 0 0 1\n", None),
         ("1,1,1,1,0,0,0,0\n0,0,0,0,0,0,0,1\n", None),
+        ('"1";"1";"1";"1";"0";"0";"0";"0";\n;;\n0;0;0;0;0;0;0;1;\n', None),
+        ("!0xF0\n!0x01\n", None),
         ("pattern,re,im\n0xF0,,\n0x01,,\n", None),
         ("name;pattern\ntop;0xF0\ncorner;0x01\ntop;0xF0\n", ("top", "corner")),
     ],

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from trtc_hw.app.bench import load_bench
 from trtc_hw.app.cli import output
 from trtc_hw.app.cli.bench import Resume, resumable
 from trtc_hw.app.cli.output import AsJson, BenchPath, OutFolder, WithTrace
@@ -41,9 +40,8 @@ def hold(
     as_json: AsJson = False,
 ) -> None:
     """Latch one pattern, and leave it on the surface."""
-    loaded = load_bench(bench)
-    held = holding.hold(loaded, pattern, read=read, trace_file=output.trace_file(trace))
-    experiment, rows = loaded.experiment, held.states.tolist()
+    held = holding.hold(bench, pattern, read=read, trace_file=output.trace_file(trace))
+    experiment, rows = held.experiment, held.states.tolist()
     facts: Facts = {"pattern": held.pattern, "states": rows, "simulated": held.simulated}
     lines = [f"The surface holds {held.pattern}, seen from the front:"]
     lines += [" ".join(map(str, row)) for row in rows]

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from trtc_hw.app.bench import Bench, load_bench
+from trtc_hw.app.bench.experiment import Experiment
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.generator import as_read_by
 from trtc_hw.app.hardware import (
     analyser_of,
     check_devices,
@@ -25,7 +27,8 @@ class Held:
     states: IntArray  # rows x columns, seen from the front
     pattern: str  # as a pattern log spells it
     simulated: bool
-    readings: ComplexArray | None = None  # users; amplitudes alone if the bench is `power_only`
+    experiment: Experiment  # It says what the readings are.
+    readings: ComplexArray | None = None  # users; amplitudes alone if they are `power_only`
     notes: tuple[str, ...] = ()
 
 
@@ -51,6 +54,7 @@ def hold(
         if read:
             with analyser_of(loaded, hooks, trace, notes.append) as (analyser, _):
                 identities.append(analyser.identity)
+                loaded = as_read_by(loaded, analyser)
                 instruments = instruments_of(loaded, hooks, surface, analyser)
                 readings = read_list(instruments, states[None], "hold")[0]
                 notes += getattr(instruments.reader, "notes", ())
@@ -62,6 +66,7 @@ def hold(
         states.reshape(loaded.settings.surface.rows, -1),
         pattern_text(states, loaded.cell.state_count),
         is_simulated(loaded, *identities),
+        loaded.experiment,
         readings,
         tuple(notes),
     )

@@ -27,7 +27,8 @@ def _parts(scan: Scan) -> Iterator[str]:
     experiment, count = scan.experiment, scan.state_count
     yield "# SIMULATED\n" * scan.simulated
     yield f"# trtc-hw scan log version {LOG_FORMAT_VERSION}\n"
-    yield "# The levels have no absolute scale.\n" * experiment.radio
+    if experiment.radio:
+        yield "# A radio read these: levels are in dB-Hz, and each direction has its own phase.\n"
     angles, axes = list[tuple[float, ...]]([()]), []
     if scan.azimuths_deg is not None and scan.elevations_deg is not None:
         grid = product(scan.elevations_deg.tolist(), scan.azimuths_deg.tolist())

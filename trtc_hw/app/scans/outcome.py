@@ -77,6 +77,7 @@ class Scan:
     states: IntArray  # patterns x elements
     readings: ComplexArray  # patterns x users x elevations x azimuths x frequencies
     frequencies_hz: FloatArray
+    source_dbm: float
     aims_deg: FloatArray  # names x 2: the azimuth and elevation aimed at, or NaN
     user: int = 0  # whose levels rank the patterns
     azimuths_deg: FloatArray | None = None

@@ -139,7 +139,12 @@ def _of_document(document: Document, bench: Bench) -> PatternList:
     """A table with a column of patterns, grids of states, or one pattern on each line."""
     if find_named_header(document.lines, LogLayout()) is not None:
         return _of_table(document, bench)
-    lines = [(line, text.strip()) for line, text in without_comments(document.lines)]
+    # A spreadsheet adds quotes, and separators for its empty cells.
+    lines = [
+        (line, plain)
+        for line, text in without_comments(document.lines)
+        if (plain := text.replace('"', "").rstrip(",; \t").strip())
+    ]
     if lines and usual_pattern_column([lines[0][1]]) is not None:  # the header of a lone column
         lines = lines[1:]
     if not lines:

@@ -106,7 +106,17 @@ def plan_scan(
             plan = _with_aperture(plan, bench, calibration, codes)
     count = len(plan.states) * len(bench.settings.users) * bench.settings.vna.points
     check_limit("values in one scan", count * plan.grid[0] * plan.grid[1], MAX_VALUES)
-    return replace(plan, notes=plan.notes + (plan.aperture.findings if plan.aperture else ()))
+    if plan.aperture is None:
+        return plan
+    return replace(plan, notes=(*plan.notes, *plan.aperture.findings, *plan.aperture.notes))
+
+
+def check_reads_phase(bench: Bench) -> None:
+    if bench.settings.vna.power_only:
+        raise InputError(
+            "the harmonics of time-modulated codes come from the phase of stepped readings, but "
+            f"{bench.path} reads power only: map static codes, or use a receiver that reads phase"
+        )
 
 
 def _axes(
@@ -139,11 +149,7 @@ def _of_codes(bench: Bench, result: Result) -> Plan:
     aims_deg = np.array([_direction_of(result, group) for group in groups])
     if codes.static:
         return Plan(names, states, aims_deg)
-    if bench.settings.vna.power_only:
-        raise InputError(
-            "the harmonics of time-modulated codes come from the phase of stepped readings, but "
-            f"{bench.path} reads power only: map static codes, or use a receiver that reads phase"
-        )
+    check_reads_phase(bench)
     different, rows = np.unique(states, axis=0, return_inverse=True)
     table = SteppedTable(rows.reshape(len(codes.states), -1), codes.symbols)
     return Plan(names, different, aims_deg, table)

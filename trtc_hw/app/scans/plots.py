@@ -172,7 +172,9 @@ def _both_ways(
     figure = Figure(figsize=(WIDTH_IN, 3.3))
     cells = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
     flat = figure.add_subplot(cells[0], title=title, xlabel=f"{line.axis}, degrees")
-    polar = cast(PolarAxes, figure.add_subplot(cells[1], projection="polar"))
+    polar = cast(
+        PolarAxes, figure.add_subplot(cells[1], projection="polar", label=f"{title}, polar")
+    )
     levels_db = np.concatenate([level_db for _, level_db, _ in curves])
     top_db = 5 * np.ceil((np.nanmax(levels_db) + 1) / 5)
     floor_db = top_db - _RANGE_DB

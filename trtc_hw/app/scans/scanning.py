@@ -25,7 +25,7 @@ from trtc_hw.app.scans.angles import Angles
 from trtc_hw.app.scans.log import write_scan_log
 from trtc_hw.app.scans.outcome import Reference, Scan, load_scan, save_scan
 from trtc_hw.app.scans.patterns import PatternSource
-from trtc_hw.app.scans.plan import Plan, plan_scan
+from trtc_hw.app.scans.plan import Plan, check_reads_phase, plan_scan
 from trtc_hw.app.scans.reading import ScanReader
 from trtc_hw.app.scans.summary import peak_level_db, summarise_scan
 from trtc_hw.arrays import float_array
@@ -94,8 +94,8 @@ def scan(
     with open_run_folder(out, "scan", resume=resume) as folder:
         _check_resumable(folder, loaded, plan)
         with connect(loaded, folder, hooks, trace, loads_journal=False) as opened:
-            if reference is not None:
-                _check_same_kind(reference, opened)
+            if plan.table is not None:
+                check_reads_phase(opened.bench)  # Only now is a spectrum analyser known for one.
             done = _read(opened, plan)
             if leave_best:
                 opened.surface.hold(done.states[done.ranking[0]])
@@ -128,6 +128,16 @@ def _reference(bench: Bench, earlier: Scan | None, gain_dbi: float | None) -> Re
         raise InputError(
             f"the reference scan was read at {then_hz:g} Hz, but {bench.path} has {now_hz:g} Hz"
         )
+    if earlier.experiment.radio != bench.experiment.radio:
+        raise InputError(
+            "only one of this scan and its reference is read by a radio, whose levels have no "
+            "absolute scale: read both with the same receiver"
+        )
+    if bench.experiment.radio and earlier.source_dbm != bench.settings.vna.power_dbm:
+        raise InputError(
+            f"a radio's levels follow the source's power, which was {earlier.source_dbm:g} dBm for "
+            f"the reference scan, but is {bench.settings.vna.power_dbm:g} dBm in {bench.path}"
+        )
     then, now = ([u.name for u in each.users] for each in (earlier.experiment, bench.settings))
     if len(then) == len(now) == 1:
         then = now
@@ -139,14 +149,6 @@ def _reference(bench: Bench, earlier: Scan | None, gain_dbi: float | None) -> Re
     by_user = earlier.level_db.swapaxes(0, 1)[[then.index(name) for name in now]]
     levels_db = [max(peak_level_db(earlier, each) for each in maps) for maps in by_user]
     return Reference(np.array(levels_db), None if gain_dbi is None else float(gain_dbi))
-
-
-def _check_same_kind(reference: Scan, opened: OpenBench) -> None:
-    if reference.experiment.radio != opened.experiment.radio:
-        raise InputError(
-            "only one of this scan and its reference is read by a radio, whose levels have no "
-            "absolute scale: read both with the same receiver"
-        )
 
 
 def _check_resumable(folder: RunFolder, bench: Bench, plan: Plan) -> None:
@@ -179,6 +181,7 @@ def _read(opened: OpenBench, plan: Plan) -> Scan:
         states=reader.states.astype(np.int16),
         readings=np.abs(readings).astype(complex) if opened.experiment.power_only else readings,
         frequencies_hz=bench.sweep.frequencies_hz,
+        source_dbm=bench.settings.vna.power_dbm,
         aims_deg=plan.aims_deg,
         user=plan.user,
         azimuths_deg=plan.azimuths_deg,
