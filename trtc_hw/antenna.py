@@ -24,7 +24,7 @@ _SAFE_STEP = 0.8
 # A minimum is the lowest sample within this share of the beamwidth. Without such a reach, noise on
 # the flank of a finely stepped lobe would end the lobe.
 _MINIMUM_REACH = 1 / 8
-_TWIN_DB = -1.0  # Noise or an echo may decide which of two lobes this close in level is the higher.
+TWIN_DB = -1.0  # Noise or an echo may decide which of two lobes this close in level is the higher.
 
 # The first sample that is 3 dB under the peak, and where that level is crossed. If there is no such
 # sample, it is the last one, and None.
@@ -116,7 +116,7 @@ def cut_figures(
         "some steps are coarse enough to miss a sidelobe": (
             _STEPS_PER_WIDTH * np.diff(angles).max() > width_deg
         ),
-        f"a second lobe, at {lobe_deg:.1f} degrees, is about as high": lobe_db > _TWIN_DB,
+        f"a second lobe, at {lobe_deg:.1f} degrees, is about as high": lobe_db > TWIN_DB,
     }
     return Cut(
         peak_deg,

@@ -77,6 +77,15 @@ def test_cuts_match_a_fine_cut_of_the_formula_and_each_angle_is_visited_once(tmp
         assert "first user" in other["reasons"]["pointing_error_deg"]
 
 
+def test_of_twin_lobes_the_nearer_gives_the_pointing_error(tmp_path):
+    chamber = Chamber(tmp_path, 8, 8, surface={"feed_position_m": [0, 0, -1e3]})
+    chamber.lit = np.full(64, 1e-4)  # Under a plane wave, one-bit cells give a mirror beam.
+    cuts = app.summarise_scan(chamber.scan(beams_deg=[-30, 30], angles_deg="-60:60:2.5"))["cuts"]
+    assert [cut["sidelobe_db"] for cut in cuts] == pytest.approx([0, 0], abs=0.1)
+    assert max(abs(cut["peak_deg"] - cut["aim_deg"]) for cut in cuts) > 50
+    assert max(abs(cut["pointing_error_deg"]) for cut in cuts) < 3
+
+
 def test_two_axes_give_a_map_and_a_cut_along_each(tmp_path):
     chamber = Chamber(tmp_path, 6, 8, states=4)
     angles = {"angles_deg": "50:-10:5", "elevations_deg": "-40:20:5"}

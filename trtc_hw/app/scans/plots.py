@@ -193,8 +193,10 @@ def _both_ways(
     reach_deg = 90 if np.abs(line.angles_deg).max() <= 90 else 180
     polar.set_thetalim(np.radians(-reach_deg), np.radians(reach_deg))
     polar.set_xticks(np.radians(np.arange(-90 if reach_deg == 90 else -150, reach_deg + 1, 30)))
-    polar.set(ylim=(floor_db, top_db), yticks=np.arange(top_db, floor_db, -10)[::-1])
+    polar.set(ylim=(floor_db, top_db), yticks=np.arange(floor_db + 10, top_db + 1, 10))
+    polar.set_rlabel_position(-165)  # On a whole circle, this is clear of the beams and the angles.
     polar.tick_params(labelsize=8)
+    polar.tick_params(axis="y", labelsize=6.5)  # so that they stay apart at a page's width
     polar.grid(alpha=0.4)
     return _with_legend(figure, flat)
 

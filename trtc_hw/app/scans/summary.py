@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from trtc_hw.antenna import Cut, aperture_efficiency, bandwidth, cut_figures, narrowest_beam_deg
+from trtc_hw.antenna import (
+    TWIN_DB,
+    Cut,
+    aperture_efficiency,
+    bandwidth,
+    cut_figures,
+    narrowest_beam_deg,
+)
 from trtc_hw.app.scans.outcome import Scan
 from trtc_hw.app.scans.patterns import pattern_text
 from trtc_hw.app.scans.plan import CALIBRATED, GREEDY
@@ -128,8 +135,12 @@ def _along(scan: Scan, line: Line, row: int, user: int) -> Facts:
         error = "the pattern was not aimed in one direction"
     elif user:
         error = OTHER_USER
+    elif cut.peak_deg is None:
+        error = cut.reasons["peak_deg"]
     else:
-        error = cut.reasons["peak_deg"] if cut.peak_deg is None else cut.peak_deg - aim_deg
+        error = cut.peak_deg - aim_deg
+        if cut.sidelobe_deg is not None and (cut.sidelobe_db or 0) > TWIN_DB:
+            error = min(error, cut.sidelobe_deg - aim_deg, key=abs)
     _add(facts, "pointing_error_deg", error)
     return facts | {"aim_deg": aim_deg}
 
