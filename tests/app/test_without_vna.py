@@ -71,13 +71,13 @@ def test_the_generator_obeys_the_benchs_limit(bench):
 
 
 class Nulled(World):
-    """Nothing arrives while element 0 is in state 0."""
+    """Only 1% of the field arrives while element 0 is in state 0."""
 
     def true_readings(self, patterns):
-        return super().true_readings(patterns) * patterns[..., :1]
+        return super().true_readings(patterns) * np.maximum(patterns[..., :1], 0.01)
 
     def measure(self, *settings):
-        return super().measure(*settings) * self.states[0]
+        return super().measure(*settings) * max(self.states[0], 0.01)
 
 
 def test_nulls_are_readings_and_neither_a_jump_nor_a_dropout_of_the_carrier_is(tmp_path):
@@ -102,6 +102,32 @@ def test_nulls_are_readings_and_neither_a_jump_nor_a_dropout_of_the_carrier_is(t
         app.scan(bench.path, tmp_path / "scan", patterns=patterns, report=False, hooks=hooks)
     assert generator.error_ppm == -7 and front_end.carrier is carrier
     assert assert_true_readings(tmp_path / "scan", world) >= 24
+
+
+def test_a_null_is_read_again_if_the_carrier_has_moved_unseen(tmp_path):
+    world = Nulled(Scene(users=1, rows=2, columns=4))
+    patterns = np.array([np.arange(8) % 2 == 0, np.arange(8) % 2 == 1], dtype=int)
+    with lab(tmp_path, groups=(0,), vna="fsv", world=world) as bench:
+
+        def drift(stage, done, total):
+            if done == 1:  # by half a bandwidth; and with no noise, the null can be read exactly
+                bench.served.generator.error_ppm = 0.09
+                bench.served.vna.front_end.noise_dbm_per_hz = -250
+
+        hooks = app.Hooks(progress=drift)
+        app.scan(bench.path, tmp_path / "scan", patterns=patterns, report=False, hooks=hooks)
+    read, values = readings_in(tmp_path / "scan")
+    truth = abs(world.true_readings(read)[:, 0])
+    assert values[read[:, 0] == 0] == pytest.approx(truth[read[:, 0] == 0], rel=0.02)
+
+
+def test_a_foreign_signal_is_passed_over_though_the_generator_was_left_on(bench):
+    talk(bench.served.generator, "FREQ 5.5e9", "POW -10", "OUTP ON")
+    bench.served.vna.front_end.others = [(1e-7, 5.5e9 - 20e3)]
+    pattern = np.arange(8) % 2
+    (reading,) = app.hold(bench.path, pattern, read=True).readings
+    truth = abs(bench.world.true_readings(pattern)[0])
+    assert reading == pytest.approx(truth, abs=4 * bench.world.noise_std(-10, 1000))
 
 
 def unplug(served):

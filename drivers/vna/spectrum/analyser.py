@@ -25,7 +25,7 @@ from trtc_hw.drivers.vna.sweep_checks import check_request
 from trtc_hw.errors import DeviceError, InputError
 from trtc_hw.units import dbm_to_w, power_db
 
-SEARCH_PPM = 25.0
+_SEARCH_PPM = 50.0
 # These are in bandwidths. A search must have about two points in each, and a tinySA has 450 points.
 _READING_SPAN, _SEARCH_SPAN = 4, 250
 _WHOLE_PEAK = 1.0  # Farther from the centre, the span cuts off a flank of the peak.
@@ -140,18 +140,23 @@ class SpectrumAnalyser:
             if self.sees_carrier:
                 return
         span_hz = _SEARCH_SPAN * self.bandwidth_hz
-        aside = min(round(1e-6 * SEARCH_PPM * frequency_hz / span_hz), _MOST_SPANS_ASIDE)
+        reach_hz = max(1e-6 * _SEARCH_PPM * frequency_hz, self.bandwidth_hz)
+        aside = min(round(reach_hz / span_hz), _MOST_SPANS_ASIDE)
         for step in sorted(range(-aside, aside + 1), key=abs):
             wide = self._averaged(frequency_hz + step * span_hz, span_hz, searching=True)
             self._least_w = least_carrier_w(wide, averages)
             if self._background is not None:
                 wide = without(wide, self._background, self.bandwidth_hz)
+            # With a wide filter, the span reaches other people's channels.
+            in_reach = np.abs(wide.frequencies_hz - frequency_hz) <= reach_hz
+            wide = replace(wide, watts=wide.watts * in_reach)
             if wide.watts.max() > self._least_w:
                 self.carrier_hz = self._centre_hz = peak_hz(wide, self.bandwidth_hz)
                 return
+        searched_hz = min(reach_hz, (aside + 0.5) * span_hz)
         raise NoCarrier(
             f"{self.name} finds no carrier above {power_db(self._least_w) + 30:.0f} dBm within "
-            f"{(aside + 0.5) * span_hz / 1e3:.4g} kHz of {frequency_hz / 1e9:.9g} GHz"
+            f"{searched_hz / 1e3:.4g} kHz of {frequency_hz / 1e9:.9g} GHz"
         )
 
     def rf_off(self) -> bool:

@@ -67,12 +67,10 @@ class TinySaSweeper:
         for command in (*_TIDY, *own):
             if refusal := self._ask(command):
                 raise DeviceError(f"{self._name} answered {command} with {refusal[0]!r}")
-        # It states the bandwidth of its last sweep.
+        # It states the bandwidth of its last sweep. An old firmware may state none.
         self.sweep(round(settings.frequency_hz), self._bandwidth_hz, searching=False)
-        reply = " ".join(self._ask("rbw"))
-        if not (got := _BANDWIDTH.search(reply)) or not float(got[1]):
-            raise unexpected("rbw", reply.encode())
-        self._bandwidth_hz = float(got[1]) * (1e3 if got[2] else 1)
+        if (got := _BANDWIDTH.search(" ".join(self._ask("rbw")))) and float(got[1]):
+            self._bandwidth_hz = float(got[1]) * (1e3 if got[2] else 1)
         return self._bandwidth_hz
 
     def sweep(self, centre_hz: float, span_hz: float, searching: bool) -> Spectrum:

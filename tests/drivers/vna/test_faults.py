@@ -270,3 +270,12 @@ def test_an_address_where_nothing_listens_is_named(model):
         resource = socket_resource(port, model)
     with pytest.raises(DeviceError, match=f"VNA at {resource}.*connect"):
         open_analyser(resource, timeout_s=BRIEF_S, retries=0)
+
+
+def test_an_identity_with_bytes_above_127_is_accepted_on_every_connection():
+    with emulated("znb") as rig:
+        rig.device.identity = "Rohde-Schwarz,ZNB40-4Port,Labor M\xfcller,3.45\xb5"
+        analyser = rig.ready()
+        assert analyser.identity == "Rohde-Schwarz,ZNB40-4Port,Labor M?ller,3.45?"
+        rig.link.strike(Fault.HANG_UP)
+        rig.assert_reads(analyser)

@@ -107,7 +107,7 @@ def test_what_needs_a_vna_is_refused(changes, cause):
 
 
 @pytest.mark.parametrize(
-    ("model", "ppm", "bandwidth_hz"), [("fsv", -22, 1e3), ("x_series", 9, 100), ("tinysa", 9, 200)]
+    ("model", "ppm", "bandwidth_hz"), [("fsv", -45, 1e3), ("x_series", 9, 100), ("tinysa", 9, 200)]
 )
 def test_it_finds_the_carrier_and_follows_it_out_of_the_first_span(model, ppm, bandwidth_hz):
     settings = replace(CW, if_bandwidth_hz=bandwidth_hz)
@@ -143,6 +143,13 @@ def test_a_stronger_signal_that_was_there_before_is_not_taken_for_the_carrier():
             analyser.read()
         rig.dut.dbm = -50
         rig.assert_reads(analyser)
+
+
+def test_a_wide_filter_does_not_widen_the_search_to_other_channels():
+    settings = replace(CW, if_bandwidth_hz=1e5)
+    with emulated_spectrum("fsv", noise_dbm_per_hz=-170) as rig:
+        rig.device.front_end.others = [(1e-6, CW.start_hz + 5e6)]
+        rig.assert_reads(rig.ready(settings), settings)
 
 
 def test_sweeps_are_averaged_in_watts_and_noise_is_not_searched_for_peaks():
