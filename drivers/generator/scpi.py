@@ -12,6 +12,7 @@ from trtc_hw.drivers.vna.sweep_checks import check_request, differences
 from trtc_hw.errors import DeviceError, InputError
 
 _RESOLUTION_HZ = 10.0
+_OFF_TRIES = 3
 
 
 class Generator:
@@ -142,9 +143,11 @@ class Generator:
             yield from (trouble for bit, trouble in troubles.items() if status >> bit & 1)
 
     def _switch_off(self) -> None:
-        self._session.send(["OUTP OFF"])
-        if self._is_on():
-            raise DeviceError(f"{self.name} will not turn off: its output is on after OUTP OFF")
+        for _ in range(_OFF_TRIES):  # A command that is lost or damaged has no reply to miss.
+            self._session.send(["OUTP OFF"])
+            if not self._is_on():
+                return
+        raise DeviceError(f"{self.name} will not turn off: its output is on after OUTP OFF")
 
     def _is_on(self) -> bool:
         reply = self._session.query("OUTP?")

@@ -129,6 +129,13 @@ def test_it_turns_off_through_a_link_fault(fault):
         assert link.injected and not device.rf_on
 
 
+def test_an_off_command_that_goes_astray_is_sent_again():
+    with rig() as (generator, device, _):
+        generator.rf_on(5.5e9, -10)
+        device.on("OUTPut[:STATe]", lambda _: device.on("OUTPut[:STATe]", device._switch, 1), 1)
+        assert generator.rf_off() and not device.rf_on
+
+
 def test_an_identity_may_have_bytes_above_127_and_an_unknown_one_needs_a_dialect():
     device = EmulatedGenerator("smb")
     device.identity = "M\xfcller,X1,\xb5123,1.0"
