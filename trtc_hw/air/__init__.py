@@ -1,4 +1,4 @@
-"""The air format and its receiver, as array functions. See docs/air-format.md."""
+"""The air format and its receiver, as array functions. See docs/receiver.md."""
 
 from trtc_hw.air.diagnosis import Diagnosis
 from trtc_hw.air.format import AirFormat

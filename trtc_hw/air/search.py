@@ -71,7 +71,9 @@ def likely_frequencies(spectrum: Spectrum, symbol_length: float) -> list[float]:
     levels = spectrum.changing + np.roll(spectrum.changing, 1) + np.roll(spectrum.changing, -1)
     width = min(size, 8 * _BAND)
     rows = np.resize(levels, (-(-size // width), width))
-    surroundings = np.repeat(np.median(rows, axis=1), width)[:size]
+    medians = np.median(rows, axis=1)
+    highest = np.max([np.roll(medians, shift) for shift in (-1, 0, 1)], axis=0)
+    surroundings = np.repeat(highest, width)[:size]
     free, least = np.ones(size, dtype=bool), 1.5 * 3 * spectrum.floor
     centres: list[float] = []
     for scores in [levels] * _STRONGEST + [levels / (surroundings + 1e-300)] * _MOST_PROMINENT:

@@ -109,7 +109,7 @@ class Mixed:
         phasors, turns = kernels.smoothed_phases(readings, known.places, step, walk, count)
         spike_turn = -2 * math.pi * lock.frequency * lock.length
         symbols, gain = kernels.equalised(symbols, phasors, spike_turn, *known)
-        scale = (readings.gain / gain) ** 2 / known.places.size if gain else 1e9
+        scale = (readings.gain / max(gain, 1e-6 * readings.gain)) ** 2 / known.places.size
         noise = scale * (readings.errors + energy)
         in_phase = max(noise / 2, scale * energy)
         step, walk = step * in_phase, walk * in_phase
