@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -170,3 +171,11 @@ def test_samples_of_any_layout_give_the_same_packets():
             heard.packet.number for heard in find_packets(each, RATE_HZ, AIR) if heard.packet
         }
         assert numbers == {0, 1}
+
+
+def test_several_users_decode_at_once():
+    contents, captures = zip(
+        *(capture(seed=seed, offset=seed / 10) for seed in range(4)), strict=True
+    )
+    with ThreadPoolExecutor(4) as pool:
+        assert tuple(each.content for each in pool.map(listened, captures)) == contents
