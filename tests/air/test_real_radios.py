@@ -11,6 +11,7 @@ from tests.air.waves import air_format, sampled, slot_values
 from trtc_hw.air import Reception, Wander, baseband, find_packets, split_file
 
 AIR, RATE_HZ = air_format(4, 0.7, slots=4), 50e3  # 40 samples in a symbol
+OTHER, UNLISTED = air_format(2, slots=4, group=1), air_format(slots=4, group=5)
 
 
 def capture(air=AIR, seed=0, packets=2, harmonics=None, **radio):
@@ -124,7 +125,7 @@ def dropped(samples):
 
 
 def mixed_with_another_group(samples):
-    return samples + 0.6 * capture(air_format(slots=4, group=5), 1, snr_db=60)[1]
+    return samples + 0.6 * capture(UNLISTED, 1, snr_db=60)[1]
 
 
 def tone(samples, frequency):
@@ -138,9 +139,9 @@ def tone(samples, frequency):
         ("wander", "one reference, or send shorter symbols", lambda x: wandering(x, Wander(40, 0))),
         ("gaps", "dropped", dropped),
         ("interference", "noise alone would leave", mixed_with_another_group),
-        ("interference", "but no preamble", lambda x: capture(air_format(slots=4, group=5))[1]),
-        ("weak", "too weak for a preamble", lambda x: capture(air_format(slots=4, group=5), snr_db=3)[1]),
-        ("other_group", "group 1, not of group 0", lambda x: capture(air_format(2, slots=4, group=1))[1]),
+        ("interference", "but no preamble", lambda x: capture(UNLISTED)[1]),
+        ("weak", "too weak for a preamble", lambda x: capture(UNLISTED, snr_db=3)[1]),
+        ("other_group", "group 1, not of group 0", lambda x: capture(OTHER)[1]),
         ("off_tune", "23.8 kHz below", lambda x: tone(x, -0.475)),
         ("carrier", "10.0 kHz above their centre, but no modulation", lambda x: tone(x, 0.2)),
         ("noise", "only noise.* 25 kHz", lambda x: noise(x.size) + 30),
@@ -148,18 +149,16 @@ def tone(samples, frequency):
         ("noise", "never change", lambda x: 0 * x + 1),
         ("cut_off", "lasts 0.205 s", lambda x: capture(start=1000)[1][:9000]),
     ],
-)  # fmt: skip
+)
 def test_the_diagnosis_names_the_planted_cause(cause, words, spoil):
-    others = AIR, air_format(2, slots=4, group=1)
-    reception = listened(spoil(capture(snr_db=30)[1]), others=others)
+    reception = listened(spoil(capture(snr_db=30)[1]), others=[AIR, OTHER])
     assert (reception.content, reception.diagnosis.cause) == (None, cause)
     assert re.search(words, reception.problem)
 
 
 def test_another_group_is_named_even_if_the_recording_starts_long_before_it():
-    other = air_format(2, slots=4, group=1)
-    samples = np.concatenate([noise(100_000), capture(other, loops=3)[1], noise(30_000)])
-    assert listened(samples, others=[other]).diagnosis.cause == "other_group"
+    samples = np.concatenate([noise(100_000), capture(OTHER, loops=3)[1], noise(30_000)])
+    assert listened(samples, others=[OTHER]).diagnosis.cause == "other_group"
 
 
 def test_samples_of_any_layout_give_the_same_packets():
