@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.loop import true_rate
+from benchmarks.trigger_faults import MIXES, WRONG_SIGMAS
 from trtc_hw import app
 from trtc_hw.app import hardware
 from trtc_hw.app.results.journal import read_journal
@@ -33,7 +34,6 @@ from trtc_hw.sim.surfaces import FramedController
 GROUPS = 0, 1
 SWEEP_S = 0.022  # a ZNB8 through QCoDeS
 EXCHANGE_S = 0.001  # assumed for each serial exchange, and each VNA message in triggered mode
-WRONG_SIGMAS = 8  # a reading this many standard deviations from the truth is wrong
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def run(setup: Setup, seed: int) -> Outcome:
         serve_bench(world, vna=setup.vna, board="pico") as served,
         tempfile.TemporaryDirectory() as folder,
     ):
-        served.vna.trigger_input.spoil(setup.bad_triggers, seed)
+        served.vna.trigger_input.spoil(setup.bad_triggers, seed, MIXES[seed % len(MIXES)])
         text = simulated_bench_text(world, served, GROUPS, "trtc", setup.vna)
         text = text.replace("[surface]\n", f"[surface]\nsettle_s = {setup.settle_s}\n")
         keys = f'trigger = "{setup.trigger}"\nif_bandwidth_hz = {setup.if_bandwidth_hz}'

@@ -1,148 +1,119 @@
 """Checks that each point of a triggered sweep belongs to its pattern. docs/triggering.md has why.
 
-A sweep is shaped (parameters, points). It begins with `KNOWN` known patterns, and ends with the
-same ones in reverse order. `noise` is the variance of one reading, shaped (parameters, 1).
+Each pattern is played twice, in mirrored blocks such as ABBA CDEEDC. A shift moves a pattern's two
+points to different neighbours, so the two disagree wherever a point is out of place. Random
+patterns, the markers, stand among the caller's, whose neighbours may be too alike to show a shift.
+
+Values are shaped (parameters, points). They are real if the readings have no phase.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from trtc_hw.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 
-# This many known patterns stand at each end of a sweep. One could not tell a shift from a change of
-# gain, and each further one takes two points from every batch.
-KNOWN = 3
-# The squared difference of two readings of one pattern exceeds this many times its variance about
-# once in a million (e^-14). A lower limit fails sound sweeps, and a higher one misses shifts.
-_LIMIT = 14.0
-# The mean over a run of this many points has a lower limit, and shows a shift that noise hides in
-# each one. A shorter run would pass that limit by chance, and a longer one dilutes a short shift.
-_RUN, _RUN_LIMIT = 16, 3.0
-# The points on each side of an equal pair that are read again. A shift could leave one of them
-# looking right by chance, but hardly all.
-_BESIDE = 3
+Values = ComplexArray | FloatArray
+
+# The patterns in a block. In longer blocks, drift would come between a pattern's two points. The
+# sizes are mixed at random, since a shift by a whole block would fit blocks of one size.
+_BLOCK_SIZES = 2, 3
+# A marker follows this many patterns, and the last. Between markers that are much further apart,
+# a shift could grow to a whole block unseen; closer ones take more of the sweep.
+_MARKER_SPACING = 8
+# The most chance that noise fails a sound sweep. A lower one lets larger errors pass, so it is
+# raised on a bench that has just shown a fault, where a needless repeat is the lesser risk.
+_FALSE_ALARM, _WARY_FALSE_ALARM = 1e-5, 0.1
 # A reading may vary by this share of its own size, beyond the noise. With none, a very quiet bench
 # would fail for the slightest unsteadiness; with much more, different patterns would look equal.
-_JITTER = 0.003
+_JITTER = 0.002
+# Drift may change the gain by this share from one point to the next. Without a limit, a wrong point
+# in a short sweep could pass for drift, and a tight one fails sweeps that only drifted.
+_MOST_DRIFT = 0.01
 # The patterns' variance must be this many times the noise's. Near 1, noise alone would pass and no
 # shift could show; a high ratio refuses weak benches that could be checked.
 _LEAST_CONTRAST = 3.0
-# Drift may change the gain by at most this factor between two readings of a pattern. Without a
-# limit, a dropout could pass for drift, and a tight one fails sweeps that only drifted.
-_MOST_GAIN_CHANGE = 2.0
 # A squared step above this many medians is left out of the noise. Complex Gaussian noise passes it
 # once in a million (2^-20); a low limit understates the noise, and a high one lets spikes in.
 _WILD_STEP = 20
-# A point counts as wild, and not as shifted, only if it differs from its neighbours even at this
-# many times the noise. Without the margin, noise could disguise a shift; a large one fails sweeps
-# for a lone spike.
-_EQUAL_NOISE_MARGIN = 4
 _TINY = 1e-100
 
 
-def between_known(patterns: IntArray, known: IntArray) -> IntArray:
-    """The patterns of a whole sweep.
+@dataclass(frozen=True, eq=False)
+class Noise:
+    variance: FloatArray  # of one point, (parameters, 1)
+    points: float  # the estimate is as good as one from this many independent points
 
-    It ends as it began, so a pulse that is doubled between two passes gives equal neighbours too.
+    @classmethod
+    def of(cls, repeats: Values) -> "Noise":
+        """From a sweep of one pattern, which no shift can spoil. Drift and wild points drop out."""
+        steps = np.abs(np.diff(repeats)) ** 2 / 2
+        usual = steps <= _WILD_STEP * np.median(steps, axis=1, keepdims=True)
+        # Successive steps share a point, which makes three of them worth two.
+        return cls(np.mean(steps, axis=1, keepdims=True, where=usual), 2 / 3 * steps.shape[1])
+
+
+def which_are_markers(count: int) -> BoolArray:
+    """For each of `count` patterns and their markers, in order, whether it is a marker."""
+    ends = [*range(_MARKER_SPACING, count, _MARKER_SPACING), count]
+    return np.insert(np.zeros(count, bool), ends, True)
+
+
+def most_patterns(points: int) -> int:
+    """The most patterns that fit a sweep of this many points, with their markers."""
+    return points // 2 * _MARKER_SPACING // (_MARKER_SPACING + 1)
+
+
+def mirrored_order(count: int, rng: np.random.Generator) -> IntArray:
+    """The pattern, of `count`, that each point of a sweep plays."""
+    ends = np.cumsum(rng.choice(_BLOCK_SIZES, count))
+    blocks = np.split(np.arange(count), ends[ends < count])
+    return np.concatenate([part for block in blocks for part in (block, block[::-1])])
+
+
+def places_of(order: IntArray) -> IntArray:
+    """(2, patterns): the first and the second point of each pattern."""
+    return np.argsort(order, kind="stable").reshape(-1, 2).T
+
+
+def pairs_agree(sweep: Values, order: IntArray, noise: Noise, wary: bool = False) -> bool:
+    """Whether each pattern's two points differ only by noise and a steady drift.
+
+    Runs of 1, 2, 4 and more pairs are each tested, since a long run shows a shift that noise hides
+    in each of its pairs. Each parameter is tested alone: a VNA may fill its traces in turn.
     """
-    return np.concatenate([known, patterns, known[::-1]])
+    from scipy.special import fdtri
+
+    first, second = places_of(order)
+    mean, change = (sweep[:, first] + sweep[:, second]) / 2, sweep[:, second] - sweep[:, first]
+    variance = 2 * (noise.variance + _JITTER**2 * np.abs(mean) ** 2) + _TINY
+    misses = np.abs(_without_drift(change, (second - first) * mean, variance)) ** 2 / variance
+    totals = np.pad(np.cumsum(misses, axis=1), ((0, 0), (1, 0)))
+    dimensions = 2 if np.iscomplexobj(sweep) else 1
+    runs = [2**power for power in range(len(first).bit_length())]
+    chance = (_WARY_FALSE_ALARM if wary else _FALSE_ALARM) / (misses.size * len(runs))
+    for run in runs:
+        limit = fdtri(dimensions * run, dimensions * noise.points, 1 - chance)
+        if np.max(totals[:, run:] - totals[:, :-run]) > run * limit:
+            return False
+    return True
 
 
-def noise_variance(repeats: ComplexArray) -> FloatArray:
-    """The variance of one reading, from a sweep of one pattern. Drift and wild points drop out."""
-    steps = np.abs(np.diff(repeats)) ** 2 / 2
-    usual = steps <= _WILD_STEP * np.median(steps, axis=1, keepdims=True)
-    return np.asarray(np.mean(steps, axis=1, keepdims=True, where=usual))
+def shows_patterns(values: Values, noise: Noise) -> BoolArray:
+    """For each parameter, whether these patterns' readings differ by enough for a shift to show."""
+    spread = np.mean(np.abs(np.diff(values)) ** 2, axis=1) / 2  # a variance that drift cannot raise
+    return np.asarray(spread > _LEAST_CONTRAST * noise.variance[:, 0])
 
 
-def shows_patterns(sweep: ComplexArray, noise: FloatArray) -> BoolArray:
-    """For each parameter, whether the patterns differ by enough for a shift to show."""
-    steps = np.mean(np.abs(np.diff(sweep)) ** 2, axis=1) / 2  # a variance that drift cannot raise
-    spread = np.maximum(steps, sweep[:, :KNOWN].var(axis=1, ddof=1))
-    return np.asarray(spread > _LEAST_CONTRAST * noise[:, 0])
+def strongest(values: Values) -> int:
+    """The point at which the weakest parameter is strongest, each against its own mean."""
+    sizes = np.abs(values) + _TINY
+    return int((sizes / sizes.mean(axis=1, keepdims=True)).min(axis=0).argmax())
 
 
-def ends_agree(sweep: ComplexArray, noise: FloatArray) -> bool:
-    """Whether the known patterns read the same at both ends, apart from drift."""
-    return agree(*_ends(_without_drift(sweep, noise)), noise)
-
-
-def doubtful_points(sweep: ComplexArray, noise: FloatArray, in_turn: bool) -> BoolArray:
-    """The points that equal a neighbour, as a doubled pulse's do, and the points beside them.
-
-    If the VNA fills its traces `in_turn`, a pulse can be doubled in one of them alone.
-    """
-    pairs = _equal_pairs(sweep, noise, in_turn)
-    return np.asarray(sliding_window_view(np.pad(pairs, _BESIDE + 1), 2 * _BESIDE + 2).any(axis=1))
-
-
-def confirms(
-    again: ComplexArray, sweep: ComplexArray, points: BoolArray, noise: FloatArray, in_turn: bool
-) -> bool:
-    """Whether the sweep `again`, of these `points` of `sweep`, shows that they are in order.
-
-    A lone point that is shifted equals its neighbour. One that does not is a wild reading, and is
-    left to the checks that every reading gets.
-    """
-    first, second = _without_drift(sweep, noise)[:, points], _without_drift(again, noise)
-    # The drift is known only as well as the noise on the known patterns allows.
-    known_energy = np.sum(np.abs(sweep[:, :KNOWN]) ** 2, axis=1, keepdims=True)
-    drifts = _drifts(sweep, noise) | _drifts(again, noise)
-    allowed = noise * (1 + drifts * np.abs(first) ** 2 / (known_energy + noise + _TINY))
-    gain = _gain(first[:, :KNOWN], second[:, :KNOWN])
-    differs = np.pad((_misses(gain * first, second, allowed) > _LIMIT).any(axis=0), 1)
-    pairs = np.pad(_equal_pairs(sweep, _EQUAL_NOISE_MARGIN * noise, in_turn), 1)
-    wild = differs[1:-1] & ~differs[:-2] & ~differs[2:] & ~(pairs[:-1] | pairs[1:])[points]
-    return agree(first[:, ~wild], second[:, ~wild], allowed[:, ~wild])
-
-
-def agree(first: ComplexArray, second: ComplexArray, noise: FloatArray) -> bool:
-    """Whether two readings of the same patterns differ only by noise and one gain a parameter."""
-    misses = _misses(_gain(first, second) * first, second, noise)
-    if misses.shape[1] >= _RUN and sliding_window_view(misses, _RUN, 1).mean(2).max() > _RUN_LIMIT:
-        return False
-    return bool(misses.max() <= _LIMIT)
-
-
-def _misses(first: ComplexArray, second: ComplexArray, noise: FloatArray) -> FloatArray:
-    """The squared differences, over their variance for two readings of one pattern."""
-    variance = 2 * (noise + _JITTER**2 * np.abs(first) ** 2) + _TINY
-    return np.asarray(np.abs(second - first) ** 2 / variance)
-
-
-def _equal_pairs(sweep: ComplexArray, noise: FloatArray, in_turn: bool) -> BoolArray:
-    """For each point but the last, whether the next could be a reading of the same pattern."""
-    steady = _without_drift(sweep, noise)
-    equal = _misses(steady[:, :-1], steady[:, 1:], noise) <= _LIMIT
-    return np.asarray(equal.any(axis=0) if in_turn else equal.all(axis=0))
-
-
-def _ends(sweep: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """The known patterns' readings at the start and at the end, in the same order."""
-    return sweep[:, :KNOWN], sweep[:, : -KNOWN - 1 : -1]
-
-
-def _gain(first: ComplexArray, second: ComplexArray) -> ComplexArray:
-    """The factor (parameters, 1) that takes `first` to `second`, as far as drift could."""
-    energies = [
-        np.sum(np.abs(part) ** 2, axis=1, keepdims=True) + _TINY for part in (first, second)
-    ]
-    size = np.clip(np.sqrt(energies[1] / energies[0]), 1 / _MOST_GAIN_CHANGE, _MOST_GAIN_CHANGE)
-    turn = np.angle(np.sum(second * first.conj(), axis=1, keepdims=True))
-    return np.asarray(size * np.exp(1j * turn))
-
-
-def _drifts(sweep: ComplexArray, noise: FloatArray) -> BoolArray:
-    """For each parameter, whether the ends' gains differ by more than noise would make them."""
-    start, end = _ends(sweep)
-    change = _misses(start, _gain(start, end) * start, noise).sum(axis=1, keepdims=True)
-    return np.asarray(change > _LIMIT / 2)
-
-
-def _without_drift(sweep: ComplexArray, noise: FloatArray) -> ComplexArray:
-    """Remove the change of gain between the sweep's ends, as if it came at a steady rate.
-
-    A change that noise could explain is left: on a strong beam, removing it would add errors.
-    """
-    gain, points = np.where(_drifts(sweep, noise), _gain(*_ends(sweep)), 1), sweep.shape[1]
-    return np.asarray(sweep / gain ** (np.arange(points) / (points - KNOWN)))
+def _without_drift(change: Values, per_rate: Values, variance: FloatArray) -> Values:
+    """Take out the multiple of `per_rate` that fits `change` best, as far as drift could."""
+    weights = per_rate.conj() / variance
+    rate = np.sum(weights * change, axis=1) / (np.sum(weights * per_rate, axis=1).real + _TINY)
+    rate *= _MOST_DRIFT / np.maximum(np.abs(rate), _MOST_DRIFT)
+    return np.asarray(change - rate[:, None] * per_rate)

@@ -9,7 +9,6 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquire import trigger_checks as checks
-from trtc_hw.calibration.acquire.trigger_checks import KNOWN
 from trtc_hw.devices import (
     Analyser,
     SteppingSurface,
@@ -38,23 +37,25 @@ _NOISE_FAILURES = 8
 # runs into the same failure again, and slower recovery makes one failure slow many batches.
 _SLOWDOWN_DECAY, _BATCH_GROWTH = 0.75, 1.2
 # Failures shrink a batch no further than this. Short sweeps are likelier to pass, but below this
-# size nearly all of a sweep is known patterns.
+# size nearly all of a sweep's time goes on arming it.
 _SMALLEST_BATCH = 4
-# `LONGEST_BATCH_S` cuts a batch no shorter than this, or a slow bench would spend much of its time
-# on the known patterns.
+# `LONGEST_BATCH_S` cuts a batch no shorter than this, since noise can hide a shift in a short one.
 _LEAST_TIMED_BATCH = 8 * _SMALLEST_BATCH
-_LEAST_POINTS = _SMALLEST_BATCH + 2 * KNOWN
-# The noise is measured on this many readings of one pattern. Far fewer could understate it by
-# chance, and so fail sound sweeps; more lengthen the start.
-_NOISE_POINTS = 40
-# One in this many pulses of that sweep is spare. With no spares, one missed pulse would fail it,
-# and many leave fewer readings.
+_LEAST_POINTS = 10  # a controller that stores fewer is refused
+# The bench is surveyed with this many random patterns. Far fewer could look alike by chance, and
+# more take longer to load.
+_SURVEY_PATTERNS = 32
+# The noise is measured on this many points of one pattern. The checks allow for the error of that
+# estimate, so with far fewer they miss shifts at 12 dB of SNR; more lengthen the start.
+_NOISE_POINTS = 160
+# In those two sweeps, one in this many pulses is spare. With no spares, one missed pulse would fail
+# them, and many leave fewer points.
 _PULSES_PER_SPARE = 10
 # Failures slow a sweep by at most this factor. A low limit gives up on a VNA that is only slow, and
 # a high one takes long to report a real fault.
 _SLOWEST = 16.0
-# The search for the shortest period first reads its patterns this much slower, as the truth to
-# compare with. Near 1, that reading could itself be unsettled.
+# The search for the shortest period first reads its patterns this much slower, to measure the noise
+# and to try the cable. Near 1, too short a period could spoil both.
 _REFERENCE_SLOWDOWN = _SLOWEST / 4
 # A period is tried on up to this many patterns, and must pass this many sweeps in a row. With
 # fewer, one that seldom misses a trigger would pass by chance; more slow the search.
@@ -64,6 +65,10 @@ _OR_SOFTWARE = 'or set vna.trigger = "software"'
 
 class _BadSweep(Exception):
     """The points of a sweep cannot be matched to its patterns. The message says why."""
+
+
+class _TooFewTriggers(_BadSweep):
+    """The VNA still waited for triggers when the controller had finished."""
 
 
 def check_controller(can: SurfaceCapabilities) -> None:
@@ -89,10 +94,11 @@ def check_controller(can: SurfaceCapabilities) -> None:
 class TriggeredReader:
     """A `BatchReader` that yields a batch's readings once it has checked their order.
 
-    `analyser` must be configured. `tiles` gives each element's tile, and `state_count` the cell's
-    states: the known patterns are drawn from them. Each pattern is held for `period_s`, and the
-    pulse comes `settle_s` after the latch. By default the period follows from the VNA's settings.
-    With `power_only`, the checks ignore phase. Devices with no such mode raise an `InputError`.
+    Each reading is the mean of two points. `analyser` must be configured. `tiles` gives each
+    element's tile, and `state_count` the cell's states: the patterns that test the bench are drawn
+    from them. A pattern is held for `period_s` at each point, and the pulse comes `settle_s` after
+    the latch. By default the period follows from the VNA's settings. With `power_only`, phase is
+    ignored. Devices with no such mode raise an `InputError`.
     """
 
     def __init__(
@@ -126,12 +132,17 @@ class TriggeredReader:
         self.passes = self._limits.passes
         self.failed_sweeps = 0
         self._most_points = min(surface.capabilities.batch_patterns, self._limits.max_points)
-        in_time = max(int(LONGEST_BATCH_S / self.period_s / self.passes), _LEAST_TIMED_BATCH)
-        self._largest_batch = min(self._most_points - 2 * KNOWN, in_time)
+        in_time = max(int(LONGEST_BATCH_S / self.reading_s), _LEAST_TIMED_BATCH)
+        self._largest_batch = min(checks.most_patterns(self._most_points), in_time)
         self._batch_size = self._largest_batch
         self._slowdown = 1.0
-        self._noise: FloatArray | None = None
+        self._noise: checks.Noise | None = None
         self._rng = np.random.default_rng(_NOISE_POINTS)
+
+    @property
+    def reading_s(self) -> float:
+        """The controller's time for one reading."""
+        return 2 * self.passes * self.period_s
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -153,7 +164,7 @@ class TriggeredReader:
                 times_s, values = self._read_checked(patterns[done : done + count])
             except _BadSweep as bad:
                 failures += 1
-                self._back_off(count, failures, str(bad))
+                self._back_off(count, failures, bad)
                 continue
             done, failures = done + count, 0
             self._slowdown = max(1.0, _SLOWDOWN_DECAY * self._slowdown)
@@ -170,17 +181,17 @@ class TriggeredReader:
             )
 
     def shortest_period_s(self, least_point_s: float) -> float:
-        """The shortest period that gives the readings of slow sweeps several times in a row.
+        """The shortest period at which sweeps pass their checks several times in a row.
 
         The wait for a point is raised in steps of `PERIOD_STEP`, from `least_point_s`.
         """
         patterns = self._random_patterns(min(_TRIAL_PATTERNS, self._largest_batch))
         self._slowdown = _REFERENCE_SLOWDOWN
-        slow = np.concatenate([values for _, values in self(patterns)], axis=1)
+        list(self(patterns))
         self._slowdown = 1.0
         point_s = least_point_s
         while point_s < _SLOWEST * max(self._limits.point_s, self.period_s):
-            if all(self._reproduces(slow, patterns, point_s) for _ in range(_TRIAL_SWEEPS)):
+            if all(self._passes_at(patterns, point_s) for _ in range(_TRIAL_SWEEPS)):
                 return self.settle_s + point_s
             point_s *= PERIOD_STEP
         raise DeviceError(
@@ -188,25 +199,29 @@ class TriggeredReader:
             "need longer than surface.settle_s. Check the trigger cable, its ground and its level"
         )
 
-    def _reproduces(self, slow: ComplexArray, patterns: IntArray, point_s: float) -> bool:
+    def _passes_at(self, patterns: IntArray, point_s: float) -> bool:
         assert self._noise is not None
-        if (swept := self._sweep(patterns, self.settle_s, point_s)) is None:
+        order = checks.mirrored_order(len(patterns), self._rng)
+        if (swept := self._sweep(patterns[order], self.settle_s, point_s)) is None:
             return False
-        return checks.agree(self._compared(slow), self._compared(swept[1]), self._noise)
+        return checks.pairs_agree(self._compared(swept[1]), order, self._noise)
 
-    def _back_off(self, count: int, failures: int, reason: str) -> None:
-        """Slow down, in case the VNA was busy. If that did not help, shorten the batch too."""
+    def _back_off(self, count: int, failures: int, reason: _BadSweep) -> None:
+        """Slow down for a VNA that may be busy, or else shorten the batch. Next time, do both."""
         self.failed_sweeps += 1
         if failures == (1 if self._noise is None else _CABLE_CHECK_FAILURES):
             self.check_cable()
         if failures == MOST_FAILURES:
             raise DeviceError(
                 f"{failures} triggered sweeps of {self._analyser.identity} in a row failed their "
-                f"checks, even at {_SLOWEST:g} times the period. In the last one, {reason}; "
+                f"checks, at up to {_SLOWEST:g} times the period. In the last one, {reason}; "
                 f"{_OR_SOFTWARE}"
             )
-        self._slowdown = min(2 * self._slowdown, _SLOWEST)
-        if failures > 1 and self._noise is not None:
+        busy = isinstance(reason, _TooFewTriggers)
+        if busy or failures > 1:
+            # Drift fails slow sweeps, so after the slowest the quicker ones get another turn.
+            self._slowdown = min(2 * self._slowdown, _SLOWEST) if self._slowdown < _SLOWEST else 1.0
+        if (not busy or failures > 1) and self._noise is not None:
             self._batch_size = max(count // 2, _SMALLEST_BATCH)
         if failures % _NOISE_FAILURES == 0:
             self._noise = None  # It may have been measured in a quiet moment.
@@ -215,48 +230,64 @@ class TriggeredReader:
         """The times (count) and values (parameters x count) of one batch, or a `_BadSweep`."""
         if self._noise is None:
             self._noise = self._measure_noise()
-        noise, in_turn = self._noise, self.passes > 1
-        played = checks.between_known(patterns, self._random_patterns(KNOWN))
-        times_s, values = self._whole_sweep(played)
-        sweep = self._compared(values)
-        shows = checks.shows_patterns(sweep, noise)
-        if not (shows.all() if in_turn else shows.any()):
+        markers = checks.which_are_markers(len(patterns))
+        played = self._random_patterns(len(markers))
+        played[~markers] = patterns
+        order = checks.mirrored_order(len(played), self._rng)
+        times_s, values = self._whole_sweep(played[order])
+        sweep, places = self._compared(values), checks.places_of(order)
+        recovering = self._slowdown > 1 or self._batch_size < self._largest_batch
+        if not checks.pairs_agree(sweep, order, self._noise, wary=recovering):
+            raise _BadSweep(
+                "the same patterns gave different readings: a trigger was missed, doubled or late, "
+                "or the bench was unsteady. Check the trigger cable, raise surface.settle_s"
+            )
+        # The batch's own patterns may be alike, so a survey decides whether the bench is too weak.
+        varied = np.any(patterns != patterns[0])
+        if varied and not (self._shows(sweep[:, places[0]]) or self._shows(self._survey()[1])):
             raise _BadSweep(
                 "switching the panel changed the readings by too little to check their order. "
                 "Check the panel and the RF cables, raise vna.power_dbm or vna.averages"
             )
-        shifted = _BadSweep(
-            "the same patterns gave different readings: a trigger was missed or doubled, or the "
-            "bench was unsteady. Check the trigger cable, raise surface.settle_s"
-        )
-        if not checks.ends_agree(sweep, noise):
-            raise shifted
-        # Soon after a failure more are likely, so every point is in doubt.
-        points = checks.doubtful_points(sweep, noise, in_turn) | (self._slowdown > 1)
-        if points.any():
-            points[:KNOWN] = points[-KNOWN:] = True
-            again = self._compared(self._whole_sweep(played[points])[1])
-            if not checks.confirms(again, sweep, points, noise, in_turn):
-                raise shifted
-        return times_s[KNOWN:-KNOWN], values[:, KNOWN:-KNOWN]
+        means = sweep[:, places].mean(axis=1)
+        if self._power_only:
+            means = means * np.exp(1j * np.angle(values[:, places[0]]))
+        # Even steps, since `elapsed_of` takes uneven ones for pauses. They are within two points.
+        times_s = times_s.reshape(-1, 2).mean(axis=1)
+        return times_s[~markers], np.asarray(means[:, ~markers], complex)
 
-    def _measure_noise(self) -> FloatArray:
-        """Read one pattern many times. A few spare pulses make up for any that are missed."""
-        count = min(_NOISE_POINTS, self._most_points)
-        repeats = np.repeat(self._random_patterns(1), count, axis=0)
-        values = self._whole_sweep(repeats, points=count - count // _PULSES_PER_SPARE)[1]
-        # A magnitude shows half of the noise, and the checks' limits are for all of it.
-        return checks.noise_variance(self._compared(values)) * (2 if self._power_only else 1)
+    def _shows(self, values: checks.Values) -> bool:
+        """Whether a shift would show. A trace that has a pass of its own can be shifted alone."""
+        assert self._noise is not None
+        shows = checks.shows_patterns(values, self._noise)
+        return bool(shows.all() if self.passes > 1 else shows.any())
+
+    def _survey(self) -> tuple[IntArray, checks.Values]:
+        """Random patterns and their readings, whose order is not checked."""
+        patterns = self._random_patterns(min(_SURVEY_PATTERNS, self._most_points))
+        return patterns, self._with_spare_pulses(patterns)
+
+    def _measure_noise(self) -> checks.Noise:
+        """Read one pattern many times: a strong one, since a magnitude hides noise near a null."""
+        patterns, values = self._survey()
+        repeats = patterns[[checks.strongest(values)] * len(patterns)]
+        plays = min(_NOISE_POINTS, self._limits.max_points) // len(repeats)
+        return checks.Noise.of(self._with_spare_pulses(repeats, plays))
+
+    def _with_spare_pulses(self, patterns: IntArray, plays: int = 1) -> checks.Values:
+        pulses = plays * len(patterns)
+        points = pulses - pulses // _PULSES_PER_SPARE
+        return self._compared(self._whole_sweep(patterns, points, plays)[1])
 
     def _whole_sweep(
-        self, patterns: IntArray, points: int | None = None
+        self, patterns: IntArray, points: int | None = None, plays: int = 1
     ) -> tuple[FloatArray, ComplexArray]:
         """A sweep at the present speed. The cells and the VNA share the extra time."""
         extra_s = (self._slowdown - 1) * self.period_s / 2
         point_s = self.period_s - self.settle_s
-        swept = self._sweep(patterns, self.settle_s + extra_s, point_s + extra_s, points)
+        swept = self._sweep(patterns, self.settle_s + extra_s, point_s + extra_s, points, plays)
         if swept is None:
-            raise _BadSweep(
+            raise _TooFewTriggers(
                 "the VNA counted too few triggers. Check the trigger cable, raise "
                 "vna.trigger_period_s"
             )
@@ -267,21 +298,26 @@ class TriggeredReader:
         return swept
 
     def _sweep(
-        self, patterns: IntArray, settle_s: float, point_s: float, points: int | None = None
+        self,
+        patterns: IntArray,
+        settle_s: float,
+        point_s: float,
+        points: int | None = None,
+        plays: int = 1,
     ) -> tuple[FloatArray, ComplexArray] | None:
         """Each pattern's time, averaged over the passes, and the values; None if points lack."""
         self._surface.load_batch(patterns)
         self._analyser.arm(points or len(patterns))
         start_s = time.time()
-        for _ in range(self.passes):
+        for _ in range(plays * self.passes):
             self._surface.step_through(settle_s, point_s)
         pass_s = (time.time() - start_s) / self.passes
         place = (np.arange(len(patterns)) + 0.5) / len(patterns) + (self.passes - 1) / 2
         values = self._analyser.collect()
         return None if values is None else (start_s + place * pass_s, values)
 
-    def _compared(self, values: ComplexArray) -> ComplexArray:
-        return np.abs(values).astype(complex) if self._power_only else values
+    def _compared(self, values: ComplexArray) -> checks.Values:
+        return np.abs(values) if self._power_only else values
 
     def _random_patterns(self, count: int) -> IntArray:
         shape = count, int(self._tiles.max()) + 1

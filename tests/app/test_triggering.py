@@ -36,20 +36,20 @@ def doctor(path):
 
 
 @pytest.mark.parametrize("vna", ["pna", "pna in turn", "ena", "znb"])
-def test_a_drop_and_a_double_that_cancel_are_read_again(tmp_path, vna):
+def test_a_drop_and_a_late_double_that_cancel_are_read_again(tmp_path, vna):
     with lab(tmp_path, groups=(0, 1), vna=vna.split()[0], rows=6, columns=6) as bench:
         if vna.endswith("in turn"):
             bench.served.vna.receive(b"SENS:COUP NONE\n")
         pulses = bench.served.vna.trigger_input
-        # Past the sweep that measures the noise; with three passes, in the batch's second.
-        first = 200 if vna.endswith("in turn") else 40
+        # Past the sweeps that measure the noise; with three passes, in the batch's second.
+        first = 3 * 192 + 160 if vna.endswith("in turn") else 192
         pulses.drop(after=first + 10)
-        pulses.double(after=first + 20)
+        pulses.double(after=first + 20, late=0.4)
         result = app.calibrate(edit(bench.path, vna=EXTERNAL), tmp_path / "out")
     assert len(pulses.injected) == 2 and not bench.rf_on
     assert worst_error_sigmas(bench.world, tmp_path / "out") < 5
     assert calibration_error_db(result.calibration, bench.world) < -20
-    assert any("1 triggered sweep(s) failed" in note for note in result.notes)
+    assert "triggered sweep(s) failed" in " ".join(result.notes)
 
 
 def test_a_whole_run_takes_few_messages_and_leaves_its_codes_playing(tmp_path):
@@ -77,7 +77,7 @@ def test_a_run_resumes_after_its_cable_came_off(tmp_path, monkeypatch):
         controller.limits = replace(controller.limits, max_frames=26)
         edit(bench.path, vna=EXTERNAL)
         with monkeypatch.context() as patch:
-            cut_cable(bench, patch, after=85)
+            cut_cable(bench, patch, after=260)
             with pytest.raises(DeviceError, match="trigger cable"):
                 app.calibrate(bench.path, out)
         assert len(read_journal(out / "readings.jsonl")) >= 16

@@ -348,7 +348,7 @@ def _triggered_reading_s(reader: TriggeredReader, patterns: IntArray) -> float:
     start_s = time.perf_counter()
     count = len(list(reader(patterns)))
     # A simulated controller steps without waiting, but a rehearsal should give the bench's time.
-    return max((time.perf_counter() - start_s) / count, reader.passes * reader.period_s)
+    return max((time.perf_counter() - start_s) / count, reader.reading_s)
 
 
 def _run_time(bench: Bench, instruments: Instruments, reading_s: float) -> Iterator[Check]:

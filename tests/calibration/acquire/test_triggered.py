@@ -1,6 +1,7 @@
 """The triggered reader, on a small bench of arrays whose trigger faults are planted."""
 
-from itertools import permutations
+from copy import copy
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -14,7 +15,11 @@ POINT_S = 1e-3
 
 
 class Rig:
-    """A controller and a VNA in one. `counts` maps a pulse's number to the points that it makes."""
+    """A controller and a VNA in one.
+
+    `counts` maps a pulse's number to the points that it makes, and `late` to the share of its last
+    point that is of the next pattern.
+    """
 
     identity = "test VNA"
 
@@ -25,7 +30,7 @@ class Rig:
         self.paths = self.normal(2, ELEMENTS) / np.sqrt(ELEMENTS)
         self.noise_std, self.rate = 10 ** (-snr_db / 20), rate
         self.counts, self.pulses, self.sweeps, self.busy_s = {}, 0, [], POINT_S
-        self.gain = lambda pulse: 1
+        self.gain, self.late = lambda pulse: 1, {}
 
     def normal(self, *shape):
         return (self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)) / np.sqrt(2)
@@ -54,10 +59,13 @@ class Rig:
 
     def step_through(self, settle_s, point_s):
         every = np.ceil(self.busy_s / (settle_s + point_s))
-        for index, values in enumerate(self.truth(self.batch)):
+        truth = self.truth(self.batch)
+        for index, values in enumerate(truth):
             count = self.rng.choice([0, 2]) if self.rng.random() < self.rate else 1
             count = self.counts.get(self.pulses, count) * (index % every == 0)
             self.taken += [values * self.gain(self.pulses)] * count
+            if self.pulses in self.late and index + 1 < len(truth):
+                self.taken[-1] = values + self.late[self.pulses] * (truth[index + 1] - values)
             self.pulses += 1
 
     def collect(self):
@@ -89,36 +97,117 @@ def test_batches_fit_both_devices_and_readings_keep_their_order(limits):
     assert reader.notes == ()
 
 
-def test_a_clean_batch_takes_one_sweep_with_six_more_points():
+def test_a_clean_batch_takes_one_sweep_of_two_points_for_each_pattern_and_marker():
     rig = Rig(snr_db=50)
     reader = rig.reader()
-    for count in (300, 1):
+    for count in (160, 1):
         assert_right(rig, reader, rig.patterns(count))
-    assert rig.sweeps[1:] == [306, 7]
+    assert rig.sweeps[2:] == [2 * (160 + 20), 4]
+
+
+def test_a_reading_is_the_mean_of_its_two_points():
+    rig = Rig()
+    patterns = rig.patterns(200)
+    errors = read(rig.reader(), patterns)[1] - rig.truth(patterns)
+    assert np.mean(abs(errors) ** 2) == pytest.approx(rig.noise_std**2 / 2, rel=0.15)
+
+
+def ready_reader(rig, **options):
+    """A reader that has measured the noise, so that the next pulse belongs to a batch."""
+    reader, rig.counts, rig.late = rig.reader(**options), {}, {}
+    read(reader, rig.patterns(1))
+    return reader
 
 
 @pytest.mark.parametrize("passes", [1, 2])
 def test_every_drop_and_double_is_caught_alone_and_in_pairs_that_cancel(passes):
-    pulses = range(passes * (4 + 6))
+    pulses = range(passes * 2 * (3 + 1))
     faults = [{pulse: count} for pulse in pulses for count in (0, 2, 3)]
     faults += [{dropped: 0, doubled: 2} for dropped, doubled in permutations(pulses, 2)]
     rig, caught = Rig(passes=passes, snr_db=40), 0
+    reader = ready_reader(rig)
     for fault in faults:
-        reader, rig.counts = rig.reader(), {}
-        read(reader, rig.patterns(1))
         rig.counts = {rig.pulses + pulse: count for pulse, count in fault.items()}
-        assert_right(rig, reader, rig.patterns(4))
-        caught += bool(reader.notes)
-    assert caught > 0.9 * len(faults)  # The rest fall on the last known patterns, and do no harm.
+        unspoilt = copy(reader)
+        assert_right(rig, unspoilt, rig.patterns(3))
+        caught += unspoilt.failed_sweeps > 0
+    assert caught > 0.8 * len(faults)  # The rest leave every reading in its place.
 
 
-def test_a_double_cannot_hide_among_equal_patterns():
+@pytest.mark.parametrize(("power_only", "late"), list(product([False, True], [0, 0.4, 1])))
+@pytest.mark.parametrize("kind", ["random", "repeated", "alike"])
+def test_a_run_of_points_cannot_shift_unseen(kind, power_only, late):
+    rig = Rig(snr_db=35)
+    reader, patterns = ready_reader(rig, power_only=power_only), rig.patterns(64)
+    if kind == "repeated":
+        patterns = np.repeat(patterns[:8], 8, axis=0)
+    elif kind == "alike":
+        patterns = patterns[0] ^ (np.arange(ELEMENTS) < np.arange(64)[:, None] // 2)
+    for dropped, doubled in ((20, 70), (110, 51)):
+        rig.counts = {rig.pulses + dropped: 0, rig.pulses + doubled: 2}
+        rig.late = {rig.pulses + doubled: late}
+        unspoilt = copy(reader)
+        assert_right(rig, unspoilt, patterns)
+        assert "triggered sweep(s) failed" in unspoilt.notes[0]
+
+
+def test_markers_show_a_shift_that_builds_up_among_equal_patterns():
     rig = Rig()
-    reader, patterns = rig.reader(), np.repeat(rig.patterns(10), 3, axis=0)
-    read(reader, patterns[:1])
-    rig.counts = {rig.pulses + 7: 2, rig.pulses + 25: 0}
+    reader, patterns = ready_reader(rig), np.repeat(rig.patterns(2), 100, axis=0)
+    for shift in (4, 6) * 8:  # a whole block, which can move mirrored points onto mirrored points
+        start = rig.pulses + 10
+        rig.counts = {start + 20 * step: 0 for step in range(shift)}
+        rig.counts |= {start + 260 + 20 * step: 2 for step in range(shift)}
+        assert_right(rig, copy(reader), patterns)
+
+
+def test_a_late_point_alone_is_read_again():
+    rig = Rig(snr_db=40)
+    reader = ready_reader(rig)
+    rig.late = {rig.pulses: 0.3}
+    assert_right(rig, reader, rig.patterns(20))
+    assert reader.failed_sweeps == 1
+
+
+def test_a_long_shift_shows_where_noise_hides_it_in_each_pair():
+    for seed in range(10):
+        rig = Rig(seed, snr_db=6)
+        reader = ready_reader(rig)
+        rig.counts = {rig.pulses + 20: 0, rig.pulses + 180: 2}
+        read(reader, rig.patterns(100))
+        assert reader.failed_sweeps >= 1
+
+
+def test_a_lone_beams_late_point_does_not_pass_for_drift():
+    rig = Rig(snr_db=20)
+    rig.paths = np.abs(rig.paths) + 0j
+    reader = ready_reader(rig)
+    rig.late = {rig.pulses: 0.5}
+    assert_right(rig, reader, np.ones((1, ELEMENTS), int))
+
+
+def test_patterns_that_read_alike_are_no_fault():
+    rig = Rig(snr_db=9)
+    rig.paths[:, 0] = 0
+    reader, patterns = rig.reader(), np.repeat(rig.patterns(1), 200, axis=0)
+    patterns[::2, 0] ^= 1
     assert_right(rig, reader, patterns)
-    assert "1 triggered sweep(s) failed" in reader.notes[0]
+    rig.paths[:] = 0  # Even on a dead bench, one pattern has no order to check.
+    assert_right(rig, reader, patterns[::2])
+    assert reader.failed_sweeps == 0
+
+
+def test_after_a_failed_sweep_a_smaller_difference_fails_the_next():
+    rig = Rig(snr_db=60)
+    reader, patterns = ready_reader(rig), rig.patterns(60)
+    rig.paths[:], rig.noise_std = 1, 0  # With all ones, a reading is 32 and may vary by 0.2%.
+    patterns[:] = 1
+    for first_fails, failures in ((False, 0), (True, 2)):
+        start, unspoilt = rig.pulses, copy(reader)
+        rig.counts = {start: 0} if first_fails else {}
+        rig.gain = lambda pulse, off=start + 136 * first_fails: 1 + 0.011 * (pulse == off + 1)
+        read(unspoilt, patterns)
+        assert unspoilt.failed_sweeps == failures
 
 
 @pytest.mark.parametrize(("passes", "snr_db"), [(1, 40), (2, 30), (2, 15)])
@@ -146,46 +235,34 @@ def test_a_strong_beam_raises_no_false_alarm():
 
 
 def test_steady_drift_is_no_fault():
-    rig = Rig(passes=2)
-    rig.gain = lambda pulse: np.exp((0.0005 + 0.003j) * pulse)  # 50 degrees in each pass
+    rig = Rig(passes=2, snr_db=50)
+    rig.gain = lambda pulse: np.exp(0.006j * pulse) * 1.0002**pulse  # 110 degrees in each pass
     reader = rig.reader()
     read(reader, rig.patterns(300))
     assert reader.failed_sweeps == 0
 
 
-def test_a_wild_reading_of_a_known_pattern_costs_one_repeat():
-    rig = Rig()
-    reader = rig.reader()
-    read(reader, rig.patterns(1))
-    rig.gain = lambda pulse, wild=rig.pulses + 1: -3 if pulse == wild else 1
-    assert_right(rig, reader, rig.patterns(50))
-    assert reader.failed_sweeps == 1
-
-
-def test_wild_readings_among_the_patterns_are_not_taken_for_a_shift():
+def test_drift_that_fails_slow_sweeps_does_not_stop_the_run():
     rig = Rig(snr_db=40)
-    reader, patterns = rig.reader(), rig.patterns(100)
-    read(reader, patterns[:1])
-    second = rig.pulses + 106  # A missed trigger makes it read every point twice.
-    rig.counts = {rig.pulses: 0}
-    rig.gain = lambda pulse: 8 if pulse - second in (3 + 20, 106 + 3 + 50) else 1
-    errors = np.abs(read(reader, patterns)[1] - rig.truth(patterns)).max(axis=1)
-    assert reader.failed_sweeps == 1
-    assert np.flatnonzero(errors > 0.1).tolist() == [20]
+    reader, step = ready_reader(rig), rig.step_through
+
+    def drifting(settle_s, point_s):
+        rig.gain = lambda pulse: np.exp(5j * (settle_s + point_s) * pulse)
+        rig.counts = {rig.pulses: 0} if reader.failed_sweeps < 3 else {}
+        step(settle_s, point_s)
+
+    rig.step_through, patterns = drifting, rig.patterns(20)
+    values = read(reader, patterns)[1]
+    np.testing.assert_allclose(abs(values), abs(rig.truth(patterns)), atol=0.05)
 
 
-def test_after_a_failed_sweep_every_point_is_read_twice_until_the_bench_is_steady():
-    rig = Rig(snr_db=50)
-    reader = rig.reader()
-    read(reader, rig.patterns(1))
-    rig.counts, rig.sweeps = {rig.pulses: 0}, []
-    for _ in range(5):
-        assert_right(rig, reader, rig.patterns(20))
-    # The failed sweep, three batches that are read twice, and two that are read once.
-    assert rig.sweeps == [26] * (1 + 3 * 2 + 2)
+def test_wild_points_are_read_again_and_do_not_stop_the_run():
+    rig = Rig(snr_db=40)
+    rig.gain = lambda pulse: 8 if rig.rng.random() < 0.02 else 1
+    assert_right(rig, rig.reader(), rig.patterns(200))
 
 
-def test_the_known_patterns_keep_to_the_tiles():
+def test_the_markers_keep_to_the_tiles():
     rig, tiles = Rig(), np.arange(ELEMENTS) // 2
     read(rig.reader(tiles=tiles), rig.patterns(20)[:, tiles])
     assert np.array_equal(rig.batch[:, ::2], rig.batch[:, 1::2])
@@ -201,7 +278,7 @@ def test_a_trace_that_shows_nothing_is_a_fault_only_if_it_has_a_pass_of_its_own(
 
 def test_one_nan_in_a_sweep_is_a_fault():
     rig = Rig()
-    rig.gain = lambda pulse: np.nan if pulse == 50 else 1
+    rig.gain = lambda pulse: np.nan if pulse == 200 else 1
     with pytest.raises(DeviceError, match="test VNA read NaN"):
         read(rig.reader(), rig.patterns(20))
 
@@ -219,12 +296,12 @@ def test_a_missing_cable_is_named_after_two_short_sweeps():
     rig.counts = dict.fromkeys(range(10_000), 0)
     with pytest.raises(DeviceError, match=r"test VNA got no trigger.*trigger cable"):
         read(rig.reader(), rig.patterns(400))
-    assert rig.pulses == 50
+    assert rig.pulses == 32 + 10
 
 
 def test_a_cable_that_comes_off_loses_only_the_batch_in_flight():
-    rig, kept = Rig(table=56, snr_db=50), []
-    rig.counts = dict.fromkeys(range(40 + 2 * 56 + 9, 10_000), 0)
+    rig, kept = Rig(table=114, snr_db=50), []
+    rig.counts = dict.fromkeys(range(32 + 160 + 2 * 114 + 9, 10_000), 0)
     with pytest.raises(DeviceError, match="trigger cable"):
         kept.extend(rig.reader()(rig.patterns(200)))
     assert len(kept) == 100
