@@ -22,7 +22,7 @@ from trtc_hw.drivers.files.logs.pattern_log import (
     parse_log,
 )
 from trtc_hw.drivers.files.logs.patterns import format_patterns, parse_patterns
-from trtc_hw.drivers.files.own_files import describe_output, describe_own_table, describe_own_text
+from trtc_hw.drivers.files.own_files import describe_output, describe_own_text
 from trtc_hw.drivers.files.parsing.columns import words
 from trtc_hw.drivers.files.parsing.table import table_of_numbers
 from trtc_hw.drivers.files.parsing.text import read_bytes, reading
@@ -94,8 +94,6 @@ def describe_file(
             return found | _notes([*found["notes"], _ONE_DIRECTION])
         if document.kind == "pattern_log":
             return _form(document, elements, states) or log(document)
-        if document.kind != "weights" and (found := describe_own_table(document)):
-            return found
         if document.kind == "spectrum":
             return _spectrum(document, frequency_hz)
         if document.kind == "sweep":
@@ -128,7 +126,9 @@ def _arrays(workspace: Workspace) -> dict[str, Any]:
     }
     marks = {key: workspace.arrays.get(key) for key in ("format", "format_version", "simulated")}
     ours = {key: mark.item() for key, mark in marks.items() if mark is not None and not mark.ndim}
-    return {"kind": "arrays", **(ours if _is_ours(workspace) else {}), "arrays": arrays}
+    return {"kind": "arrays", **(ours if _is_ours(workspace) else {}), "arrays": arrays} | _notes(
+        [f"Not read: {name}." for name in workspace.unread]
+    )
 
 
 def _is_ours(workspace: Workspace) -> bool:

@@ -39,12 +39,14 @@ def describe_own_text(document: Document) -> dict[str, Any] | None:
     facts = {name.lower(): value for name, value in _FACT.findall(text[:4096])}
     if {"format_version", "frames", "slots", "pattern_bytes"} <= set(facts):
         return _codes(text, {name: _value(value) for name, value in facts.items()})
-    return None
+    return _table(document)
 
 
-def describe_own_table(document: Document) -> dict[str, Any] | None:
-    """Describe a table that has our mark: a column that says whether it was simulated."""
-    if not document.lines or "simulated" not in document.lines[0][1].split(","):
+def _table(document: Document) -> dict[str, Any] | None:
+    """A study's and a figure's tables say in a column whether they were simulated."""
+    names = document.lines[0][1].split(",") if document.lines else []
+    is_input = document.kind is not None and names[:2] != ["plot", "series"]
+    if "simulated" not in names or is_input:
         return None
     table = table_below(document.lines, (0, ","), open_line(document.text))
     marks = {cell.lower() for cell in table.cells(table.names.index("simulated"))}

@@ -103,4 +103,10 @@ def test_a_scans_log_of_angles(tmp_path, from_radio):
     header = "pattern,name,azimuth_deg,elevation_deg,frequency_hz,u_re,u_im\n"
     (path := tmp_path / "scan.csv").write_text(marks + header + "".join(rows))
     assert trtc_json("inspect", path)["rows"] == 32
-    assert app.fit(path, where=["azimuth_deg=10"]).experiment.radio == from_radio
+    assert app.fit(tmp_path, where=["azimuth_deg=10"]).experiment.radio == from_radio
+
+
+def test_a_figures_data_is_not_taken_for_a_log(tmp_path):
+    (tmp_path / "a.csv").write_text('plot,series,pattern,"|S21|, dB",simulated\n1,a,0,-50,1\n')
+    found = trtc_json("inspect", tmp_path / "a.csv")
+    assert (found["kind"], found["simulated"]) == ("table", True)

@@ -49,9 +49,9 @@ def table_of_arrays(
     others = {other: array.squeeze() for other, array in workspace.arrays.items() if other != name}
     patterns = np.atleast_1d(workspace.arrays[name].squeeze())
     # MATLAB code often counts the patterns along the last axis.
-    lengths = {length for array in others.values() for length in array.shape}
+    lengths = {length for array in others.values() for length in array.shape if length}
     ends = [axis for axis in (0, -1) if patterns.shape[axis] in lengths]
-    if not ends:
+    if not ends or not patterns.size:
         raise InputError(
             f"no array has a reading for each of the patterns in {name}; it has "
             f"{workspace.contents()}"
@@ -74,7 +74,7 @@ def table_of_arrays(
                 others[other] = array.take(point, array.shape.index(len(points)))
     columns, unused = {}, list(workspace.unread)
     for other, array in others.items():
-        if rows not in array.shape or array.ndim > 2 or array.size > rows * MAX_USERS:
+        if rows not in array.shape or array.ndim > 2 or not 0 < array.size <= rows * MAX_USERS:
             unused += [workspace.title(other)] * (array.size > 1)
         elif array.ndim == 1:
             columns[other] = array
@@ -121,7 +121,9 @@ def _pattern_name(workspace: Workspace, given: str | int | None, advice: str) ->
 
 
 def _may_be_states(array: Array) -> bool:
-    return array.dtype.kind in "biuUS" or (array.dtype.kind == "f" and not (array % 1).any())
+    if array.dtype.kind == "f":
+        return bool(np.isfinite(array).all() and (array == np.round(array)).all())
+    return array.dtype.kind in "biuUS"
 
 
 def _is_band(name: str, array: Array, rows: int) -> bool:

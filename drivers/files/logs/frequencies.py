@@ -9,7 +9,7 @@ import numpy as np
 
 from trtc_hw.arrays import FloatArray
 from trtc_hw.drivers.files.logs.layout import option_value
-from trtc_hw.drivers.files.logs.rows import column_values, names_geometry
+from trtc_hw.drivers.files.logs.rows import names_geometry
 from trtc_hw.drivers.files.parsing.columns import is_frequency, unit_of, words
 from trtc_hw.drivers.files.parsing.numerals import FREQUENCY_UNITS_HZ, parse_real
 from trtc_hw.drivers.files.parsing.table import Table
@@ -24,6 +24,7 @@ from trtc_hw.errors import InputError
 
 _CARRIER_WORDS = {"marker", "mkr", "peak", "carrier", "centre", "center", "cw", "rf", "measured"}
 _CARRIER_WORDS |= {"tx", "rx", "signal", "generator", "x", "in", "f", "freq", "frequency"}
+_THOUSANDS = re.compile(r"^\d{1,3}([.,\s])\d{3}(\1\d{3})+")
 _OPTION = "--frequency-hz (with --bench, vna.frequency_hz)"
 _FREQUENCY = re.compile(
     r"(?i)(?<![a-z\d.,])(\d{1,15}(?:[.,]\d+)?(?:e\+?\d\d?)?)(?:[ _]?([kmg]?hz)|$)"
@@ -45,15 +46,22 @@ def frequency_column(table: Table, columns: Sequence[int], chosen_hz: float | No
 
 def _holds_frequencies(table: Table, column: int, chosen_hz: float | None) -> bool:
     name = table.names[column]
-    if unit_of(name) or names_geometry(name) or not table.rows[0][column][:1].isdecimal():
+    if unit_of(name) or names_geometry(name):
         return False
-    values = column_values(table, column)
-    if values is None or values.min() <= 0:
+    # A damaged cell must not hide the column. It is refused later, with its line.
+    cells = table.cells(column)
+    values = np.array([float(found[0]) for cell in cells if (found := _plain_number(cell))])
+    if 2 * len(values) <= len(cells) or values.min() <= 0:
         return False
     # A clock's seconds are as large as a frequency, but they hardly differ from one another.
     is_stepped = values.min() >= 1e8 and np.ptp(values) > 1e-3 * values.min()
     repeats = 4 * len(np.unique(values)) <= len(values)
     return bool(is_stepped and repeats) or _is_band(values, chosen_hz, in_any_unit=repeats)
+
+
+def _plain_number(cell: str) -> re.Match[str] | None:
+    ungrouped = _THOUSANDS.sub(lambda found: re.sub(r"\D", "", found[0]), cell[:40])
+    return re.fullmatch(r"(?i)\+?\d+\.?\d*(e\+?0?\d\d?)?", ungrouped.replace(",", "."))
 
 
 def _is_band(values: FloatArray, chosen_hz: float | None, *, in_any_unit: bool = True) -> bool:

@@ -22,6 +22,12 @@ MAX_UNPACKED_BYTES = 8 * MAX_TABLE_ENTRIES + MAX_FILE_BYTES
 
 def read_npz(path: str | Path) -> dict[str, NDArray[Any]]:
     """Read the arrays in a NumPy archive, by name."""
+    with reading(path):
+        return {name: _loaded(array) for name, array in npz_members(path).items()}
+
+
+def npz_members(path: str | Path) -> dict[str, NDArray[Any] | None]:
+    """As `read_npz`, but with None for each pickled object."""
     with reading(path) as file:
         content = read_bytes(file)
         with unpacking("NumPy .npz archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -39,7 +45,13 @@ def read_npz(path: str | Path) -> dict[str, NDArray[Any]]:
 def read_npy(path: Path) -> NDArray[Any]:
     content = read_bytes(path)
     with unpacking("NumPy .npy file"):
-        return _read_array(io.BytesIO(content), len(content))
+        return _loaded(_read_array(io.BytesIO(content), len(content)))
+
+
+def _loaded(array: NDArray[Any] | None) -> NDArray[Any]:
+    if array is None:
+        raise InputError("it holds pickled Python objects, which are never loaded")
+    return array
 
 
 @contextmanager
@@ -55,19 +67,20 @@ def unpacking(kind: str) -> Iterator[None]:
         raise InputError(f"it is cut short, damaged or not a {kind} ({error})") from error
 
 
-def _read_array(stream: IO[bytes], size: int) -> NDArray[Any]:
+def _read_array(stream: IO[bytes], size: int) -> NDArray[Any] | None:
     npy = np.lib.format
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
-        raise InputError("it holds pickled Python objects, which are never loaded")
+        return None
     # An exact match also makes zipfile read to the end, where it checks the CRC.
     declared, held = math.prod(shape) * max(dtype.itemsize, 1), size - stream.tell()
     if declared != held:
         raise InputError(
             f"an array of shape {shape} needs {declared:,} bytes, but has {held:,}: "
-            "the file is cut short or damaged"
+            + ("the file is cut short" if held < declared else "several arrays were saved in it")
+            + ", or it is damaged"
         )
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)

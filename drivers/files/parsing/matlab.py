@@ -8,6 +8,7 @@ import io
 import math
 import struct
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ def load_matlab(content: bytes, only: str | None) -> dict[str, Any]:
     if content.startswith((b"\x89HDF", b"# Created by Octave", b"Octave-1-")):
         raise InputError("this kind of .mat file is not read; save it with save(name, 'H', '-v7')")
     with unpacking("MATLAB .mat file"):
-        load = _load_hdf5 if content.startswith(b"MATLAB 7.3") else _load_classic
+        # The first MATLAB to write HDF5 called it version 7.0.
+        load = _load_hdf5 if content[512:516] == b"\x89HDF" else _load_classic
         return load(content, only)
 
 
@@ -55,7 +57,10 @@ def _load_classic(content: bytes, only: str | None) -> dict[str, Any]:
     from scipy.io import matlab
 
     budget = _Budget()
-    if matlab.matfile_version(io.BytesIO(content))[0] == 0:  # Version 4 is never compressed.
+    version = matlab.matfile_version(io.BytesIO(content))[0]
+    if version == 2:
+        raise InputError("it is cut short or damaged: its HDF5 data is missing")
+    if version == 0:  # MATLAB 4 never compressed its files.
         loaded = matlab.loadmat(io.BytesIO(content))
         return {name: _plain(value, budget, 0) for name, value in loaded.items()}
     # Each variable is loaded alone, since SciPy cannot list a file that holds an object. It calls
@@ -71,7 +76,14 @@ def _load_classic(content: bytes, only: str | None) -> dict[str, Any]:
         ((_, shape, kind),) = matlab.whosmat(file)
         if kind in ("cell", "struct"):
             check_limit(f"cells in {name}", math.prod(shape), MAX_PARTS)
-        value = _plain(matlab.loadmat(file)[name], budget, 0)
+        try:
+            loaded = matlab.loadmat(file)[name]
+        except Exception:
+            # SciPy fails on some objects in many ways. A right checksum shows no damage.
+            if not _has_right_checksum(file.getvalue()):
+                raise
+            loaded = None
+        value = _plain(loaded, budget, 0)
         values[name] = value.astype(bool) if kind == "logical" and value is not None else value
     return values
 
@@ -84,6 +96,13 @@ def _unpacked_bytes(file: bytes) -> int:
         start = zlib.decompressobj().decompress(memoryview(file)[_HEADER_BYTES + 8 :][:4096], 8)
         _, size = struct.unpack(tag, start)
     return int(size)
+
+
+def _has_right_checksum(file: bytes) -> bool:
+    stream = zlib.decompressobj()
+    with suppress(zlib.error):  # as for a variable that is not compressed
+        stream.decompress(file[_HEADER_BYTES + 8 :], _unpacked_bytes(file) + 16)
+    return stream.eof
 
 
 def _plain(value: Any, budget: _Budget, depth: int) -> Any:

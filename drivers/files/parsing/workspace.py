@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trtc_hw.drivers.files.parsing.binary import read_npy, read_npz
+from trtc_hw.drivers.files.parsing.binary import npz_members, read_npy
 from trtc_hw.drivers.files.parsing.columns import label_of, unit_of
 from trtc_hw.drivers.files.parsing.matlab import load_matlab
 from trtc_hw.drivers.files.parsing.text import listed, quoted, read_bytes
@@ -24,7 +24,7 @@ class Workspace:
     """A struct's field is named as in `c.coeff`. The one array of a .npy file has no name."""
 
     arrays: dict[str, Array]
-    unread: tuple[str, ...] = ()  # objects, sparse matrices and links to other files
+    unread: tuple[str, ...] = ()  # pickles, objects, sparse matrices and links to other files
 
     def title(self, name: str) -> str:
         array = self.arrays[name]
@@ -62,13 +62,14 @@ def read_workspace(path: Path, variable: str | None = None) -> Workspace:
     if suffix == ".npy":
         return Workspace({"": read_npy(path)})
     if suffix == ".npz":
-        return Workspace(read_npz(path))
-    root = variable and re.split(r"[.{]", variable)[0]
-    leaves = _leaves(load_matlab(read_bytes(path), root))
-    return Workspace(
-        {name[1:]: leaf for name, leaf in leaves.items() if leaf is not None},
-        tuple(name[1:] for name, leaf in leaves.items() if leaf is None),
-    )
+        found = npz_members(path)
+        unread = [f"{name} (pickled)" for name, array in found.items() if array is None]
+    else:
+        root = variable and re.split(r"[.{]", variable)[0]
+        leaves = _leaves(load_matlab(read_bytes(path), root))
+        found = {name[1:]: leaf for name, leaf in leaves.items()}
+        unread = [name for name, array in found.items() if array is None]
+    return Workspace({name: a for name, a in found.items() if a is not None}, tuple(unread))
 
 
 def _leaves(value: Any) -> dict[str, Array | None]:

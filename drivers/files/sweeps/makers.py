@@ -34,7 +34,7 @@ _CST_TRACE = re.compile(
 _ANRITSU_HEADER = re.compile(r'[\s"]*PNT[\s",;]+FREQ\d', re.IGNORECASE)
 _ANRITSU_COLUMN = re.compile(r"([a-z]+)(\d{1,3})(?:\.([kmg]?hz|deg|rad))?", re.IGNORECASE)
 _SIGLENT_HEADER = re.compile(r'[\s"]*Frequency[^,;\t]{0,8}[\s",;]+Value\b', re.IGNORECASE)
-_SIGLENT_SETTING = re.compile(r'[\s"]*(Meas Type|Format)[\s",;]+([^",;\t]*)', re.IGNORECASE)
+_SIGLENT_SETTING = re.compile(r'[\s"]*(Meas|Format)(?:\sType)?[\s",;]+([^",;\t]*)', re.IGNORECASE)
 
 # The lines above a header, the header, and the rows below it.
 _Block = tuple[list[Line], Line, list[Line]]
@@ -129,8 +129,9 @@ def _siglent_traces(blocks: list[_Block], last_open: int | None) -> Iterator[Tra
         settings = {match[1].lower(): match[2].strip() for match in found}
         form = settings.get("format", "")
         if len(table.names) != 2:
-            raise LineError(header[0], f"the Siglent format {quoted(form)} is not read; {_ADVICE}")
-        yield _trace(table, 0, 1, settings.get("meas type", ""), re.sub("(?i)phase", "deg", form))
+            fault = f"expected one value a frequency in this Siglent trace; {_ADVICE}"
+            raise LineError(header[0], fault)
+        yield _trace(table, 0, 1, settings.get("meas", ""), re.sub("(?i)phase", "deg", form))
 
 
 def _table(header: Line, rows: list[Line], last_open: int | None) -> Table:

@@ -75,7 +75,7 @@ def parse_spectrum(text: str, lines: list[Line]) -> Spectrum:
 
 
 def _names_spectrum(names: list[str]) -> bool:
-    units = {unit_of(name) for name in names if name and not is_frequency(name)}
+    units = {unit_of(name) for name in names if unit_of(name)}
     return units == {"dbm"} and any(map(is_frequency, names)) and not any(map(parameter_in, names))
 
 

@@ -103,9 +103,9 @@ def _port_impedances(
     text: str, stated: tuple[float, ...], ports: int
 ) -> tuple[tuple[float, ...], tuple[str, ...]]:
     """The reference, and notes. If HFSS does not renormalise, it gives that in comments."""
-    if not re.search(r"(?mi)^\W*data is not renormali[sz]ed", text[:100_000]):
+    if not re.search(r"(?mi)^\W*data\sis\snot\srenormali[sz]ed", text[:100_000]):
         return stated, ()
-    comments = re.findall(r"(?i)! ?port impedance((?:[\d \t.e+-]|\n! +(?=[\d+-]))*)", text)
+    comments = re.findall(r"(?i)!\s?port\simpedance((?:[\d \t\xa0.e+-]|\n! +(?=[\d+-]))*)", text)
     with suppress(ValueError, IndexError):
         rows = np.array([found.replace("!", "").split() for found in comments], float)
         values = rows.reshape(len(rows), ports, 2) @ np.array([1, 1j])

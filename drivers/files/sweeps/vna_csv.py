@@ -40,6 +40,7 @@ from trtc_hw.drivers.files.sweeps.sweep import (
 from trtc_hw.limits import check_limit
 
 _MARKER = re.compile(r'[\s,;"]*(begin(?=( \w+)?[\s,;"]*$)|end(?=[\s"]*($|[,;\t])))', re.IGNORECASE)
+_HIGHEST_LINEAR = 1.1  # A passive path reads a little above 1 at most.
 _EXPECTED = "a header such as Freq(Hz),S21(DB),S21(DEG) or Freq(Hz),S21(REAL),S21(IMAG)"
 
 
@@ -65,17 +66,24 @@ def _with_librevna_units(table: Table, header: str, notes: list[str]) -> Table:
 
     A spreadsheet drops that comma, and others use these names for linear values.
     """
-    levels = [c for c, name in enumerate(table.names) if name.lower().endswith("_magnitude")]
-    if table.names[0].lower() != "frequency" or not levels:
+    traces = {c: words(name) for c, name in enumerate(table.names) if parameter_in(name)}
+    levels = [
+        column
+        for column, found in traces.items()
+        if "magnitude" in found and not {"lin", "linear", "log", "db", "dbm", "dbuv"} & set(found)
+    ]
+    if not levels:
         return table
     values = np.array([table.reals(column) for column in levels])
-    is_marked = header.rstrip().endswith(("e,", "),", "y,")) and not header.startswith("#")
-    if not is_marked and values.min() >= 0 and values.max() <= 1:
+    is_marked = header.startswith("Frequency,") and bool(re.search(r"[^,],\s*$", header))
+    if not is_marked and values.min() >= 0 and values.max() <= _HIGHEST_LINEAR:
         notes.append("The magnitudes were read as linear. If they are in dB, name them as S21_db.")
         return table
     notes.append("The columns named Magnitude were read as dB, as LibreVNA writes them.")
-    names = [re.sub("(?i)_magnitude$", " db", name) for name in table.names]
-    return replace(table, names=[re.sub("(?i)_phase$", " deg", name) for name in names])
+    units = dict.fromkeys(levels, " db") | {
+        column: " deg" for column in traces if unit_of(table.names[column]) == "phase" and is_marked
+    }
+    return replace(table, names=[name + units.get(c, "") for c, name in enumerate(table.names)])
 
 
 def sweep_of_tables(tables: Sequence[Table]) -> SweepRecord:

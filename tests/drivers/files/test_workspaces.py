@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+import zlib
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.io import savemat
 
 from tests.drivers.files.helpers import assert_refused, random_complex, save
 from trtc_hw import InputError
-from trtc_hw.drivers.files import read_channel_file, read_channels
+from trtc_hw.drivers.files import describe_file, read_channel_file, read_channels, read_pattern_log
 from trtc_hw.drivers.files.parsing import matlab
 from trtc_hw.drivers.files.weights import read_weights
 
@@ -56,7 +57,7 @@ def save_73(path, variables, edit=lambda file: None):
             put(file, name, value)
         edit(file)
     with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 def save_7(path, variables):
@@ -236,3 +237,42 @@ def test_a_stray_column_beside_pairs_is_named(tmp_path):
 def test_weights_are_found_by_their_shape(tmp_path):
     savemat(tmp_path / "a.mat", {"H": H, "best": {"W": H.real.T}})
     np.testing.assert_array_equal(read_weights(tmp_path / "a.mat", 5, 3), H.real.T)
+
+
+def test_a_pickle_beside_the_channel_is_passed_over(tmp_path):
+    np.savez(path := tmp_path / "a.npz", H=H, settings={"seed": 1})
+    np.testing.assert_array_equal(read_channels(path), H)
+    assert_refused(read_channels, path, r"not readable: settings \(pickled", variable="settings")
+
+
+@pytest.mark.parametrize("is_compressed", [True, False])
+def test_a_variable_that_scipy_cannot_load_is_sound_if_its_checksum_is(tmp_path, is_compressed):
+    savemat(first := io.BytesIO(), {"H": H})
+    savemat(second := io.BytesIO(), {"s": {"x": 1.0}})
+    # The field's class, 6 for double, becomes one that SciPy does not know.
+    odd = second.getvalue()[128:].replace(struct.pack("<3I", 6, 8, 6), struct.pack("<3I", 6, 8, 19))
+    packed = zlib.compress(odd)
+    odd = struct.pack("<II", 15, len(packed)) + packed if is_compressed else odd
+    path = save(tmp_path, "a.mat", first.getvalue() + odd)
+    if is_compressed:
+        np.testing.assert_array_equal(read_channels(path), H)
+    else:
+        assert_refused(read_channels, path, "damaged")
+
+
+def test_any_arrays_give_a_result_or_a_refusal(tmp_path):
+    rng, path, refused = np.random.default_rng(2), tmp_path / "a.npz", 0
+    names = ["patterns", "H", "H_re", "H_im", "freq", "power_dbm", "format", "x"]
+    kinds = [float, complex, bool, "u1", "U2", "S2", "M8[s]", "f8,f8"]
+    for _ in range(150):
+        arrays = {}
+        for name in rng.choice(names, rng.integers(1, 4), replace=False):
+            shape = rng.choice([0, 1, 2, 5, 5, 5], rng.integers(4))
+            arrays[name] = np.array(rng.integers(2, size=shape)).astype(kinds[rng.integers(8)])
+        np.savez(path, **arrays)
+        for read in (read_channels, read_pattern_log, describe_file):
+            try:
+                read(path)
+            except InputError:
+                refused += 1
+    assert 0 < refused < 450

@@ -20,7 +20,7 @@ from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.scans.outcome import is_scan, load_scan
 from trtc_hw.app.scans.summary import summarise_scan
 from trtc_hw.drivers.files import LogLayout, describe_file
-from trtc_hw.drivers.files.parsing.text import read_bytes, reading
+from trtc_hw.drivers.files.parsing.text import listed, read_bytes, reading
 from trtc_hw.errors import InputError
 from trtc_hw.units import power_db
 
@@ -116,7 +116,10 @@ def _folder(path: Path) -> dict[str, Any] | None:
     for name in (RECORD_FILE, "study.json"):
         if name in files:
             return describe_file(path / name) | {"kind": "folder", "files": files}
-    raise InputError(f"{path} is a folder with no {RECORD_FILE} or study.json; name a file in it")
+    raise InputError(
+        f"{path} is a folder with no {RECORD_FILE} or study.json; name one of its files: "
+        f"{listed(files) or 'it has none'}"
+    )
 
 
 def _received(path: Path) -> dict[str, Any] | None:

@@ -20,6 +20,7 @@ from pydantic import BaseModel
 from trtc_hw.app.results.result import Result
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.drivers.files import read_npz
+from trtc_hw.drivers.files.parsing.binary import npz_members
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import rates_of
@@ -58,7 +59,7 @@ def is_result(path: Path) -> bool:
     """Whether `path` is meant for `load_result`, as against another kind of file."""
     if path.is_dir():
         return True
-    return path.suffix.lower() == ".npz" and str(read_npz(path).get("format")) == FORMAT
+    return path.suffix.lower() == ".npz" and str(npz_members(path).get("format")) == FORMAT
 
 
 def load_result(path: str | Path) -> Result:

@@ -11,7 +11,7 @@ from trtc_hw.app.results.npz import load_fields, save_fields
 from trtc_hw.app.results.run_folder import RECORD_FILE, SCAN_FILE, read_record
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquire.instruments import at_working_frequency
-from trtc_hw.drivers.files import read_npz
+from trtc_hw.drivers.files.parsing.binary import npz_members
 from trtc_hw.errors import InputError
 from trtc_hw.mapping.model.harmonics import slot_phasors
 from trtc_hw.units import power_db
@@ -131,7 +131,7 @@ def is_scan(path: Path) -> bool:
         return (path / SCAN_FILE).exists() or (
             has_record and read_record(path).get("command") == "scan"
         )
-    return path.suffix.lower() == ".npz" and str(read_npz(path).get("format")) == FORMAT
+    return path.suffix.lower() == ".npz" and str(npz_members(path).get("format")) == FORMAT
 
 
 def load_scan(path: str | Path) -> Scan:

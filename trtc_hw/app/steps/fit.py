@@ -9,7 +9,7 @@ import numpy as np
 from trtc_hw.app.bench import Bench, load_bench
 from trtc_hw.app.bench.experiment import Experiment
 from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.run_folder import RECORD_FILE
+from trtc_hw.app.results.run_folder import RECORD_FILE, SCAN_LOG_FILE
 from trtc_hw.app.steps.calibrate import rebuild, settled_by_geometry
 from trtc_hw.app.steps.log_users import match_users
 from trtc_hw.app.validation import parse_settings
@@ -54,7 +54,8 @@ def fit(
 ) -> Result:
     """Calibrate from a table of patterns and readings. No device is opened.
 
-    `log` may instead be a run folder, whose calibration is then rebuilt from its journal.
+    `log` may instead be a run folder, whose calibration is then rebuilt from its journal; or a
+    scan's folder, whose log is read.
 
     `bench` is a bench file that describes the panel and the users. Without one, give the panel's
     `rows`, `columns` and `cell`, the working `frequency_hz`, and the S-`parameters` to read from
@@ -77,6 +78,8 @@ def fit(
         sheet=sheet,
         trace_point=trace_point,
     )
+    if (Path(log) / SCAN_LOG_FILE).is_file():
+        log = Path(log) / SCAN_LOG_FILE
     if Path(log).is_dir():
         options = bench, rows, columns, cell, frequency_hz, parameters, source_power_dbm, model
         return _rebuilt(Path(log), layout != LogLayout() or any(o is not None for o in options))

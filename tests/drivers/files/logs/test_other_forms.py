@@ -193,3 +193,11 @@ def test_magnitudes_of_no_stated_scale_are_read_as_they_fit(tmp_path, in_db):
     np.testing.assert_allclose(result.calibration.responses[0, :, 0], planted, atol=1e-6)
     assert ("read as dB" if in_db else "read as linear") in result.notes[0]
     assert app.fit(path, unit="mag,deg").notes == ()
+
+
+@pytest.mark.parametrize("cell", ["n/a", "5,500,000,000"])
+def test_a_damaged_cell_does_not_hide_the_frequencies(tmp_path, cell):
+    band = [cell, *(["5.5e9"] * 23), *(["5.6e9"] * 24)]
+    path = log_file(tmp_path, {"p": HEX, "f": band, "level": DB}, header=False)
+    options = {"pattern_column": 1, "reading_columns": 3, "unit": "db"}
+    assert_refused(read, path, "in column 2", 1, frequency_hz=5.5e9, **options)

@@ -40,6 +40,7 @@ FORMS = [
     CST_NEW,
     LIBREVNA,
     LIBREVNA.replace(",\n", "\n"),
+    "S21 Phase;S21 Magnitude;Frequency\n90;-20;1e9\n180;20;2e9\n",
     "Frequency,S21_Magnitude (linear),S21_Phase,\n1e9,0.1,90,\n2e9,10,180,\n",
     "freq;reTrc1_S21;imTrc1_S21;\n1e9;0;0.1;\n2e9;-10;0;\n",
     "freq[Hz];Trc1_S21[dB];Trc2_S21[°];\n1e9;-20;90;\n2e9;20;180;\n",
