@@ -1,4 +1,4 @@
-"""What real radios do to a signal, and presets for common ones. docs/simulator.md has sources."""
+"""What real radios do to a signal, and presets for common ones. docs/radios.md lists them."""
 
 import math
 from dataclasses import dataclass, replace

@@ -121,7 +121,7 @@ class Radio:
         errors = rng.uniform(0.5, 1, scene.users) * np.sign(self.carrier_offsets)
         self.offsets_hz = errors * 1e-6 * kind.error_ppm * scene.frequency_hz
         self._tuners = [_Tuner(kind, scene.frequency_hz, own) for own in rng.spawn(scene.users)]
-        self._typical = np.sqrt(random_pattern_power(world))
+        self._typical, self._drive = np.sqrt(random_pattern_power(world)), 1.0
         self._known: tuple[IntArray, IntArray, ComplexArray] | None = None
 
     def stream(self, user: int, sample_rate_hz: float | None = None) -> Stream:
@@ -145,13 +145,15 @@ class Radio:
                 field = loop.averaged_at(taken + index)
             taken += int(index[-1]) + 1
             heard = self._carrier_on() and abs(offset_hz) < rate_hz / 2  # or it is filtered out
-            field *= math.sqrt(power_w / self._feed_w) * heard
-            typical = float(self._typical[user])
+            if self._carrier_on() and power_w:
+                self._drive = math.sqrt(power_w / self._feed_w)
+            field *= self._drive * heard
+            typical = self._drive * float(self._typical[user])
             samples = tuner.tuned(field, index, rate_hz, offset_hz, loop.noise_std, typical, rng)
             if self.impairments is None:
                 return float(self._gains[user]) * (samples + DC_SPIKE * loop.level * spike_turn)
             spike = typical * 10 ** (self.impairments.spike_db / 20)
-            # No pattern gives more than all cells in phase. The gain is set once, for that.
+            # No pattern gives more than all cells in phase. The gain is set for that.
             strongest = typical * math.sqrt(self._world.scene.elements) + spike + 4 * loop.noise_std
             return tuner.converted(samples + spike * spike_turn, strongest)
 
@@ -270,7 +272,6 @@ class _Tuner:
         self._echo_turns = rng.random(_ECHO_PATHS)
         self._turns = self._turned_s = self._burst_end_s = 0.0
         self._gain_steps = 0
-        self._full_scale: float | None = None
 
     def next_samples(self, count: int, rate_hz: float) -> IntArray:
         """The numbers of the next samples that are delivered, from 0. Gaps are left out."""
@@ -327,10 +328,10 @@ class _Tuner:
     def converted(self, samples: ComplexArray, strongest: float) -> ComplexArray:
         """The converter's output, with a full scale of 1."""
         kind = self._kind
-        self._full_scale = self._full_scale or strongest * 10 ** (kind.headroom_db / 20)
+        full_scale = strongest * 10 ** (kind.headroom_db / 20)
         image = 10 ** (kind.image_db / 20)
-        samples.real *= (1 + image) / self._full_scale
-        samples.imag *= (1 - image) / self._full_scale
+        samples.real *= (1 + image) / full_scale
+        samples.imag *= (1 - image) / full_scale
         if kind.bits is not None:
             top, parts = 2 ** (kind.bits - 1), samples.view(np.float32)
             parts[:] = np.clip(np.rint(parts * top), -top, top - 1) / top

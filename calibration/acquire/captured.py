@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from statistics import mode
 from typing import Protocol
 
 import numpy as np
@@ -27,7 +28,9 @@ from trtc_hw.calibration.looped.tying import as_reference, averaged, tied
 from trtc_hw.devices import Surface, SurfaceCapabilities
 from trtc_hw.errors import DeviceError, InputError
 
-MOST_FAILURES = 6  # in a row; by then the slots have reached their longest
+MOST_FAILURES = 7  # in a row; by then the slots have reached their longest
+_SHORTER_TRIES = 2  # of a shorter loop, before longer slots are tried in its place
+_STRAY_FAILURES = 2  # A sound bench may have this many, and gets no note.
 _SAMPLES_PER_SLOT = 10  # The unused edges of a slot are then wider than a sample.
 # Slots are lengthened until one slot of the mark has this SNR, and by this factor after a failure,
 # but not beyond this time, in which an unlocked carrier already wanders.
@@ -43,8 +46,8 @@ _LONGEST_CAPTURE_S, _MOST_SAMPLES = 1.0, 2**21  # More is taken in several captu
 # Each failure lengthens the captures, in case they begin with old samples or lose many passes.
 _LEAST_SPARE_S, _MOST_SPARE_S = 0.01, 0.5
 _SURVEY_S = 0.005  # of the known patterns alone, which find the carrier
-# A signal above this C/N0, 67 dB-Hz, is heard for less time in proportion. The first capture of a
-# batch has this share of the whole time, in the hope of one.
+# When brief, a signal above this C/N0, 67 dB-Hz, is heard for less time in proportion. The first
+# capture of a batch then has this share of the whole time, in the hope of such a signal.
 _STRONG_HZ, _FIRST_SHARE = 5e6, 0.11
 _ENOUGH_SHARE = 0.8  # of the time that is wanted; the rest is not worth another capture
 _STEP_HZ = 5e3  # of the generator: far above any wander, and far below a channel's bandwidth
@@ -97,8 +100,8 @@ class CapturedReader:
     """A `BatchReader` whose readings have a row for each of `names`, and are in root hertz.
 
     `where` gives the present position, whose users are heard. `tiles` gives each element's tile,
-    and `state_count` the cell's states. A pattern is heard for `listen_s` unless the signal is
-    strong, in slots of `least_slot_s` or more.
+    and `state_count` the cell's states. A pattern is heard for `listen_s`, in slots of
+    `least_slot_s` or more. While `brief` is set, a strong signal is heard for less.
     """
 
     def __init__(
@@ -131,6 +134,7 @@ class CapturedReader:
         self._pair, self._mark_hz = (0, 1), math.inf  # the mark, and its least C/N0
         self._step_hz, self._off_tune = min(_STEP_HZ, radios.sample_rate_hz / 10), False
         self._spare_s = 0.0  # added to each capture
+        self.brief = False
         self._rng = np.random.default_rng(0)
         self.caveats: list[str] = []  # what holds for the readings whenever they are used
 
@@ -138,7 +142,7 @@ class CapturedReader:
     def notes(self) -> tuple[str, ...]:
         """What the user should know of the readings so far."""
         again = f"{self._failed_captures} capture(s) failed their checks and were taken again."
-        return (*self.caveats, *[again] * (self._failed_captures > 0))
+        return (*self.caveats, *[again] * (self._failed_captures > _STRAY_FAILURES))
 
     @property
     def slot_s(self) -> float:
@@ -154,21 +158,21 @@ class CapturedReader:
             self._position, self._slowdown = position, 1
             for ear in self._ears:
                 ear.reference = ear.doubted = None
-        done = failures = 0
+        done, failures = 0, list[Unusable]()
         while done < len(patterns):
             try:
                 if not all(self._ears[user].met for user in users):
                     self._meet(users)
-                    failures, self._slowdown = 0, 1
+                    failures, self._slowdown = [], 1
                 start_s, batch = time.time(), self._next_batch(patterns[done:])
                 values = self._read(batch, users)
             except Unusable as unusable:
-                failures += 1
-                self._back_off(unusable, failures, len(self._next_batch(patterns[done:])))
+                failures.append(unusable)
+                self._back_off(failures, len(self._next_batch(patterns[done:])))
                 continue
             # This ends the loop, and shows whether the controller has restarted meanwhile.
             self._surface.hold(batch[-1])
-            done, failures = done + len(batch), 0
+            done, failures = done + len(batch), []
             self._batch_size = min(2 * self._batch_size, largest_batch(self._surface.capabilities))
             readings = np.full((len(batch), len(self._ears), 1), np.nan, dtype=complex)
             readings[:, users, 0] = values.T
@@ -181,17 +185,20 @@ class CapturedReader:
         size = min(self._batch_size, max(in_time, _LEAST_BATCH))
         return left[: math.ceil(len(left) / math.ceil(len(left) / size))]
 
-    def _back_off(self, unusable: Unusable, failures: int, count: int) -> None:
+    def _back_off(self, failures: list[Unusable], count: int) -> None:
         self._failed_captures += 1
-        if failures == MOST_FAILURES:
-            fault = f"{unusable}. {failures} captures in a row have failed."
+        if len(failures) == MOST_FAILURES:
+            reason = mode(map(str, reversed(failures)))
+            fault = f"{reason}. {MOST_FAILURES} captures in a row have failed."
             raise DeviceError(" ".join([fault, *self._radios.source_faults()])) from None
         self._spare_s = min(max(_SLOWER * self._spare_s, _LEAST_SPARE_S), _MOST_SPARE_S)
-        if unusable.cure == "longer slots":
+        cure = failures[-1].cure
+        # Cells that are far too slow look like any other unsteadiness.
+        if cure == "longer slots" or (cure == "shorter loop" and len(failures) > _SHORTER_TRIES):
             self._slowdown *= _SLOWER
-            first = 2 * failures % KNOWN  # The two patterns of the mark may have read alike.
+            first = 2 * len(failures) % KNOWN  # The two patterns of the mark may have read alike.
             self._pair = first, first + 1
-        elif unusable.cure == "shorter loop":
+        elif cure == "shorter loop":
             self._batch_size = min(self._batch_size, max(count // 2, _LEAST_BATCH))
 
     def _meet(self, users: list[int]) -> None:
@@ -230,7 +237,7 @@ class CapturedReader:
         loop, ears = self._play(len(batch)), [self._ears[user] for user in users]
         least_s = min(_NOISE_SLOTS * self.slot_s, _QUICK_S)
         most_s = min(_LONGEST_CAPTURE_S, _MOST_SAMPLES / self._radios.sample_rate_hz)
-        lacking_s, sums = _FIRST_SHARE * self._listen_s, list[Estimate]()
+        lacking_s, sums = (_FIRST_SHARE if self.brief else 1) * self._listen_s, list[Estimate]()
         with self._stepped(self._off_tune):
             while lacking_s > 0:
                 seconds = lacking_s * len(loop.sequence) / (loop.showings * USED_SHARE)
@@ -238,13 +245,19 @@ class CapturedReader:
                 new = self._tied(ears, heard)
                 sums = list(map(averaged, sums, new)) if sums else new
                 lacking_s = max(map(self._lacking_s, sums))
+        for ear, whole in zip(ears, sums, strict=True):
+            if (
+                ear.reference
+                and whole.variances[:KNOWN].sum() < ear.reference.variances[:KNOWN].sum()
+            ):
+                ear.reference = whole  # It has the same gain and phase, and less noise.
         self._choose_mark(heard)
         return np.array([each.values[KNOWN:] for each in sums])
 
     def _lacking_s(self, so_far: Estimate) -> float:
-        # The median of a random pattern's power is ln 2 of its mean, and a few beams leave it so.
+        # The median of a random pattern's power is ln 2 of its mean, and leakage is left out.
         power = np.median(np.abs(so_far.values - so_far.values[:KNOWN].mean()) ** 2) / math.log(2)
-        wanted_s = self._listen_s / max(power / so_far.noise_per_hz / _STRONG_HZ, 1)
+        wanted_s = self._listen_s / max(self.brief * power / so_far.noise_per_hz / _STRONG_HZ, 1)
         return float(wanted_s - so_far.heard_s) * (so_far.heard_s < _ENOUGH_SHARE * wanted_s)
 
     def _play(self, count: int) -> Loop:

@@ -11,7 +11,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.fit.wild import complex_median
-from trtc_hw.calibration.looped.faults import Unusable
+from trtc_hw.calibration.looped.faults import Unusable, check_resolution
 from trtc_hw.calibration.looped.finding import USED_SHARE, Passes, find_passes, moving_sum
 from trtc_hw.calibration.looped.loop import KNOWN, MARK_SLOTS, Loop
 
@@ -21,11 +21,14 @@ _GAIN_REACHES = [2**n for n in range(2, 12)]  # in slots; the one that predicts 
 # own miss is so many times more still. Noise alone seldom gets there, and a burst always does.
 _MISS_REACH, _USUAL_MISSES, _OWN_MISSES = 4, 2.5, 8
 # The two showings of the patterns may differ by noise, and by an error of this share of the signal.
-_HARMLESS_ERROR = 10 ** (-37 / 10)
+_HARMLESS_ERROR = 10 ** (-35 / 10)
 # A slot may miss the model by this many times the noise within slots, and by this share of its
 # power. A cheap synthesiser's phase noise is a third of that share.
 _NOISE_MARGIN, _HARMLESS_MISS = 3, 10 ** (-20 / 10)
-_SETTLING_CORRELATION = 0.5  # of the errors with the steps from the pattern before
+# Steady noise has half its usual power at this quantile. Far less shows that interference, and not
+# noise, fills most of the capture.
+_QUIET = 0.05
+_SETTLING_CORRELATION = 0.6  # of the errors with the steps from the pattern before
 _LEAST_NOISE = 1e-6  # of the signal in a slot, so that samples without noise still have a scale
 # The carrier must turn this often during the passes to be told from the radio's spike.
 _LEAST_TURNS = 1.5
@@ -56,7 +59,7 @@ def estimate(samples: ComplexArray, sample_rate_hz: float, loop: Loop, slot_s: f
     gain, heard, constant = from_marks, raw, passes.mean
     values = _mean_by(frames, complex_median(raw / gain)[None], np.ones((1, slots)))
     for _ in range(_ROUNDS):
-        weights, _ = _weights(heard - gain * values[frames])
+        weights = _weights(heard - gain * values[frames])
         gain = from_marks * _followed(heard, from_marks * values[frames], weights)
         trust = weights * np.abs(gain) ** 2
         # The spike and the image are fitted to what differs between the showings of a frame.
@@ -66,23 +69,25 @@ def estimate(samples: ComplexArray, sample_rate_hz: float, loop: Loop, slot_s: f
         values, constant = _mean_by(frames, heard / gain, trust), passes.mean + sizes[0]
 
     signal = float(np.mean(np.abs(values - values.mean()) ** 2))
-    usual_miss = _weights(heard - gain * values[frames])[1]
-    power = np.mean(np.abs(values[frames]) ** 2)
-    if usual_miss > _NOISE_MARGIN * passes.noise + _HARMLESS_MISS * power:
-        raise _unsteady()
+    used_s = USED_SHARE * passes.slot_s
+    check_resolution(samples, signal, passes.noise * used_s * sample_rate_hz)
     by_slot = _mean_by(np.arange(slots), heard / gain, trust)
     scatter = (heard / gain - by_slot) * np.sqrt(len(raw) / (len(raw) - 1))
     _check_showings(frames, by_slot, scatter, trust, signal)
+    quiet_miss, usual_miss = np.quantile(_local_power(heard - gain * values[frames]), [_QUIET, 0.5])
+    power = np.mean(np.abs(values[frames]) ** 2)
+    if usual_miss > _NOISE_MARGIN * min(passes.noise, 2 * quiet_miss) + _HARMLESS_MISS * power:
+        raise _unsteady()
 
     # Phase noise grows with a pattern's power, so the link's noise is taken along each reading.
     along = (scatter * np.exp(-1j * np.angle(values[frames]))).real
     noise = 2 * float(np.mean(along[weights == 1] ** 2))
     noise = max(noise, _LEAST_NOISE * float(np.var(values[:KNOWN])))
-    offset_hz, used_s = passes.offset_hz + rate / passes.slot_s, USED_SHARE * passes.slot_s
+    offset_hz = passes.offset_hz + rate / passes.slot_s
     on_spike = abs(offset_hz) * raw.size * passes.slot_s < _LEAST_TURNS
     return Estimate(
         values=values + on_spike * constant * np.mean(spike / gain),
-        variances=max(usual_miss, noise) / np.bincount(frames, trust.sum(axis=0)),
+        variances=max(float(usual_miss), noise) / np.bincount(frames, trust.sum(axis=0)),
         noise_per_hz=noise * used_s,
         heard_s=loop.showings * used_s * len(raw) * float(weights.mean()),
         offset_hz=offset_hz,
@@ -122,13 +127,16 @@ def _gain_from_marks(turned: ComplexArray, loop: Loop) -> ComplexArray:
     return np.asarray(gain / np.median(np.abs(gain)))
 
 
-def _weights(misses: ComplexArray) -> tuple[FloatArray, float]:
-    """How much each slot counts, up to 1, and the usual squared miss."""
-    own = np.abs(misses) ** 2
-    around = moving_sum(own.ravel(), _MISS_REACH).reshape(own.shape) / (2 * _MISS_REACH + 1)
-    usual = float(np.median(around)) + 1e-300
-    excess = np.maximum(around, own / _OWN_MISSES) / (_USUAL_MISSES * usual)
-    return 1 / np.maximum(excess, 1), usual
+def _local_power(misses: ComplexArray) -> FloatArray:
+    sums = moving_sum(np.abs(misses.ravel()) ** 2, _MISS_REACH)
+    return np.asarray(sums.reshape(misses.shape) / (2 * _MISS_REACH + 1))
+
+
+def _weights(misses: ComplexArray) -> FloatArray:
+    """How much each slot counts, up to 1."""
+    around = _local_power(misses)
+    judged = np.maximum(around, np.abs(misses) ** 2 / _OWN_MISSES)
+    return np.asarray(1 / np.maximum(judged / (_USUAL_MISSES * np.median(around) + 1e-300), 1))
 
 
 def _followed(heard: ComplexArray, model: ComplexArray, weights: FloatArray) -> ComplexArray:
@@ -172,7 +180,7 @@ def _check_showings(
     steps = np.roll(values[frames], 1)
     steps -= _mean_by(frames, steps[None], totals[None])[frames]
     lengths = np.linalg.norm(steps) * np.linalg.norm(errors)
-    if abs(np.vdot(steps, errors)) > _SETTLING_CORRELATION * lengths:
+    if abs(np.vdot(steps, errors).real) > _SETTLING_CORRELATION * lengths:
         raise Unusable(
             "each reading holds some of the pattern before it. The cells are too slow for the "
             "slots, or the radio's filter is too narrow: raise codes.slot_s",

@@ -9,6 +9,9 @@ from trtc_hw.arrays import ComplexArray
 # A converter has clipped if this many values sit on its last level, and this many times more than
 # on the level before. A steady carrier lingers at its peaks, but only by a factor of 2.4.
 _CLIPPED_VALUES, _PILE_UP = 12, 4
+# Rounding bends a signal of fewer steps than this, RMS, by over -35 dB, unless the noise has this
+# many times the power of the rounding.
+_LEAST_STEPS, _LEAST_DITHER = 3, 1.6
 _SPECTRUM_SAMPLES = 2**16
 # Over the spectrum's median. Noise alone reaches this in one bin of a thousand million.
 _LINE_RATIO = 30
@@ -29,7 +32,8 @@ def check_levels(samples: ComplexArray) -> None:
         raise Unusable(f"every sample is {samples[0]:g}: check that the radio is streaming", "none")
     for part in samples.real, -samples.real, samples.imag, -samples.imag:
         on_top = part == part.max()
-        if (count := int(on_top.sum())) >= _CLIPPED_VALUES and not on_top.all():
+        count = int(on_top.sum())
+        if count >= _CLIPPED_VALUES and part.max() > 0 and not on_top.all():  # 0 fills gaps
             rest = part[~on_top]
             if count > _PILE_UP * np.sum(rest == rest.max()):
                 raise Unusable(
@@ -37,6 +41,18 @@ def check_levels(samples: ComplexArray) -> None:
                     "vna.power_dbm",
                     "none",
                 )
+
+
+def check_resolution(samples: ComplexArray, signal: float, noise: float) -> None:
+    """Refuse a signal that is bent by the converter's steps. Both powers are of one sample."""
+    step = np.diff(np.unique(samples.real[-_SPECTRUM_SAMPLES:])).min(initial=np.inf)
+    rounding = float(step) ** 2 / 6
+    if noise < _LEAST_DITHER * rounding and signal < _LEAST_STEPS**2 * float(step) ** 2 < np.inf:
+        raise Unusable(
+            "the signal spans only a few steps of the radio's converter, which distorts it: raise "
+            "the radio's gain",
+            "none",
+        )
 
 
 def without_patterns(samples: ComplexArray, sample_rate_hz: float) -> Unusable:

@@ -23,6 +23,10 @@ _SLIP_SLOTS = 0.12
 _KEPT_SAMPLES_PER_SLOT = 8  # A faster stream is filtered down to between this and twice this.
 _BANDS_TRIED = 3  # when filtering down, since an interferer may be the strongest signal
 _NOTCH_SLOTS = 16  # A shorter average would take much of the mark away with the steady tones.
+_SPECTRUM_SAMPLES = 2**14
+# The noise floor is taken within this many times the slots' rate of the carrier. At the carrier it
+# may be this many times higher, and more than that is an interferer.
+_FLOOR_REACH, _COLOUR = 2.5, 2
 # A mark must explain this share of the power. Random patterns do that once in 100,000 slots.
 _MARK_SHARE = 0.25
 
@@ -34,7 +38,7 @@ class Passes:
     values: ComplexArray  # passes x slots: the mean of each slot, with the carrier turned back
     spike: ComplexArray  # passes x slots: how a constant in the samples appears in `values`
     mean: complex  # of the samples; it was taken out
-    noise: float  # the variance of one value, judged from within the slots
+    noise: float  # the variance of one value that white noise explains
     slot_s: float  # by the radio's clock
     offset_hz: float  # of the carrier, to within about a hundredth of the slots' rate
 
@@ -60,14 +64,16 @@ def find_passes(samples: ComplexArray, sample_rate_hz: float, loop: Loop, slot_s
             most_marks = max(most_marks, marks)
             if len(starts) >= LEAST_PASSES:
                 middles = starts[:, None] + np.outer(lengths, _places(slots)) / slots
-                width = float(lengths.mean()) / slots
-                early, late = scale * _half_means(kept * back, middles, USED_SHARE * width)
+                width, tuned = float(lengths.mean()) / slots, kept * back
+                early, late = scale * _half_means(tuned, middles, USED_SHARE * width)
+                within = float(np.median(np.abs(early - late) ** 2) / (4 * np.log(2)))
+                floor = scale**2 * _noise_floor(tuned, width) / (USED_SHARE * width)
                 offset = carrier + band * factor
                 return Passes(
                     values=(early + late) / 2,
                     spike=np.exp(-2j * np.pi * offset * (middles - 0.5)),
                     mean=mean,
-                    noise=float(np.median(np.abs(early - late) ** 2) / (4 * np.log(2))),
+                    noise=min(within, _COLOUR * floor),
                     slot_s=width * factor / sample_rate_hz,
                     offset_hz=offset / factor * sample_rate_hz,
                 )
@@ -121,7 +127,7 @@ def _without_tones(samples: ComplexArray, spike: float, per_slot: float) -> Comp
     """Notch out the radio's spike and two more tones, such as the leakage and an interferer."""
     reach = round(_NOTCH_SLOTS * per_slot / 2)
     for found in False, True, True:
-        last = samples[-(2**14) :]
+        last = samples[-_SPECTRUM_SAMPLES:]
         frequency = np.abs(np.fft.fft(last)).argmax() / len(last) if found else spike
         tone = _tone(float(frequency), len(samples))
         steady = moving_sum(samples * tone.conj(), reach) / (2 * reach + 1)
@@ -194,6 +200,17 @@ def _marks(samples: ComplexArray, loop: Loop, per_slot: float) -> FloatArray:
     before, top, after = match[peaks - 1], match[peaks], match[peaks + 1]
     shift = (after - before) / (2 * (2 * top - before - after) + 1e-30)
     return np.asarray(peaks + np.clip(shift, -0.5, 0.5) + MARK_SLOTS * per_slot / 2)
+
+
+def _noise_floor(samples: ComplexArray, per_slot: float) -> float:
+    """The variance of one sample, from the spectrum's median, which tones do not raise."""
+    last = samples[-_SPECTRUM_SAMPLES:]
+    window, near = (
+        np.hanning(len(last)),
+        np.abs(np.fft.fftfreq(len(last))) < _FLOOR_REACH / per_slot,
+    )
+    power = np.abs(np.fft.fft(last * window)[near]) ** 2
+    return float(np.median(power) / np.log(2) / np.sum(window**2))
 
 
 def _half_means(samples: ComplexArray, middles: FloatArray, width: float) -> ComplexArray:

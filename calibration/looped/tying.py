@@ -25,12 +25,13 @@ def as_reference(estimate: Estimate, noise_per_hz: float) -> Estimate:
 def tied(estimate: Estimate, reference: Estimate) -> Estimate | None:
     """`estimate` in the gain and phase of `reference`; None if the known patterns disagree.
 
-    A constant is fitted too, since a carrier at 0 Hz turns against the radio's spike.
+    For a carrier at 0 Hz a constant is fitted too, since it turns against the radio's spike.
     """
     new, old = estimate.values[:KNOWN], reference.values[:KNOWN]
     rough = np.var(old) / np.var(new)
     variances = reference.variances[:KNOWN] + rough * estimate.variances[:KNOWN]
-    new_mean, old_mean = (np.average(each, weights=1 / variances) for each in (new, old))
+    on_spike = estimate.on_spike or reference.on_spike
+    new_mean, old_mean = (on_spike * np.average(each, weights=1 / variances) for each in (new, old))
     new, old = new - new_mean, old - old_mean
     # Both sets are noisy, and a regression of one on the other would make the gain too small.
     size = np.sqrt(np.sum(np.abs(old) ** 2 / variances) / np.sum(np.abs(new) ** 2 / variances))

@@ -92,7 +92,7 @@ def test_run_and_send_deliver_files_over_streams_and_show_no_absolute_level(tmp_
         assert not bench.served.generator.rf_on
     assert sorted(radios.received(tmp_path / "sent").values()) == [b"to a.txt", b"to b.txt"]
     result = app.load_result(tmp_path / "run")
-    assert result.measured_rate == pytest.approx(result.predicted_rate, rel=0.05)
+    assert result.measured_rate == pytest.approx(result.predicted_rate, rel=0.02)
     assert error_db(bench, rebuild(tmp_path / "run")) < -35
     report = re.sub(r"base64,[^\"]*", "", (tmp_path / "run" / "report.html").read_text())
     assert "dB-Hz" in report
@@ -113,6 +113,16 @@ def test_the_links_noise_comes_from_the_samples_and_grows_with_the_symbol_rate(t
         assert read_w / mapped.problem.noise_w[0] == pytest.approx(true, rel=0.12)
     with pytest.raises(InputError, match="no absolute scale"):
         app.solve_weights(stored, noise_dbm=-90)
+
+
+def test_only_a_calibration_hears_a_strong_signal_for_less_than_the_set_time(tmp_path):
+    with lab(tmp_path, "ideal") as bench:
+        edit(bench.path, codes={"slots": 8, "refine_rounds": 0})
+        result = app.run(bench.path, tmp_path / "run", report=False)
+    # A reading of 1 ms has the noise of 1,000 Hz, and a measurement's is for a feed of 1 mW.
+    assert 500 < result.measurement.noise_std[0] ** 2 / 1e-3 < 2000
+    assert result.calibration.noise_std[0] ** 2 > 3000
+    assert "readings' noise" not in findings(result)
 
 
 def test_a_megas_batches_are_tied_whatever_gain_and_phase_each_capture_has(tmp_path):
@@ -165,9 +175,9 @@ def test_a_locked_radios_spike_is_kept_out_of_the_leakage_or_is_reported(tmp_pat
 
 
 def test_slow_cells_get_longer_slots(tmp_path):
-    with lab(tmp_path, scene={"settling_s": 3e-6}) as bench:
+    with lab(tmp_path, scene={"settling_s": 20e-6}) as bench:
         assert error_db(bench, calibrated(bench)) < -33
-    assert bench.calls[0][1] == pytest.approx(5e-6) and bench.calls[-1][1] > 15e-6
+    assert bench.calls[0][1] == pytest.approx(5e-6) and bench.calls[-1][1] > 100e-6
 
 
 def test_batches_keep_to_the_diodes_limits(tmp_path):
@@ -204,7 +214,10 @@ def test_old_samples_at_the_start_of_each_capture_do_no_harm(tmp_path):
     ("spoil", "cause"),
     [
         (lambda x: radios.noise_like(x), "no carrier"),
-        (lambda x: radios.noise_like(x) + np.exp(0.1j * np.pi * np.arange(x.size)), r"\+50,0\d\d"),
+        (
+            lambda x: radios.noise_like(x) + np.exp(0.1j * np.pi * np.arange(x.size)),
+            r"\+12,[45]\d\d",
+        ),
         (lambda x: np.clip(x.view(float), -x.std(), x.std()).view(complex), "overloaded"),
         (lambda x: 0 * x, "every sample is 0"),
         (lambda x: x[:100], "only 100 samples"),
@@ -212,7 +225,7 @@ def test_old_samples_at_the_start_of_each_capture_do_no_harm(tmp_path):
     ],
 )
 def test_a_fault_names_the_radio_and_its_cause_and_the_run_resumes(tmp_path, spoil, cause):
-    with lab(tmp_path, board="mega", scene={"rows": 8, "columns": 8}) as bench:
+    with lab(tmp_path, "b200", board="mega", scene={"rows": 8, "columns": 8}) as bench:
         bench.spoil = lambda x: spoil(x.astype(complex)) if len(bench.calls) > 3 else x
         with pytest.raises(DeviceError, match=f"the radio of user 0: .*({cause})"):
             calibrated(bench)

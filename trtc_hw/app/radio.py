@@ -1,6 +1,7 @@
 """The users' radios as the bench's receiver, with `vna.capture = true`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from trtc_hw.app.bench import Bench
 from trtc_hw.app.diodes import shortest_hold_s
@@ -8,7 +9,7 @@ from trtc_hw.app.generator import WithGenerator
 from trtc_hw.app.sources import radio_source
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration.acquire.captured import CapturedReader
-from trtc_hw.calibration.acquire.instruments import ProbePosition
+from trtc_hw.calibration.acquire.instruments import BatchReader, ProbePosition
 from trtc_hw.devices import Analyser, Surface, SweepSettings
 from trtc_hw.errors import DeviceError, InputError
 
@@ -52,6 +53,18 @@ class _Radios:
         except DeviceError as error:
             return [f"The generator has failed too: {error}."]
         return [f"The {self._generator.name} is at fault: {'; '.join(faults)}."] * bool(faults)
+
+
+@contextmanager
+def briefly(reader: BatchReader) -> Iterator[None]:
+    """Let a radio stop at an SNR that is enough for a fit. Nulls need all of its time."""
+    if isinstance(reader, CapturedReader):
+        reader.brief = True
+    try:
+        yield
+    finally:
+        if isinstance(reader, CapturedReader):
+            reader.brief = False
 
 
 def radio_reader(

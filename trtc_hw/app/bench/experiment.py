@@ -146,7 +146,7 @@ class Experiment(Section):
         return {
             "s21": "|S21|, dB",
             "power": "received power, dB relative to the source",
-            "relative": "level over the radio's noise, dB-Hz",
+            "relative": "power over the radio's noise, dB-Hz",
         }[self.level_kind]
 
     @property

@@ -232,6 +232,8 @@ def _measurement(result: Result) -> Iterator[str]:
     if calibration is not None and not codes.static:
         slots = codes.states.shape[2]
         vna_noise_w = (calibration.noise_std * result.experiment.feed_amplitude) ** 2 / slots
+        if result.experiment.radio and measurement.noise_std is not None:
+            vna_noise_w = measurement.noise_std**2 / slots  # A radio's calibration is briefer.
         assert result.problem is not None
         power_w = np.mean(np.abs(measurement.received) ** 2, axis=1) + result.problem.noise_w
         share = np.max(vna_noise_w * (1 + measurement.rates.sinr) / power_w)

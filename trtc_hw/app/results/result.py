@@ -46,6 +46,7 @@ class Measurement:
     tried_predicted: FloatArray
     tried_measured: FloatArray
     notes: tuple[str, ...] = ()  # findings about these readings, such as wild ones
+    noise_std: FloatArray | None = None  # users: of one reading, in root watts
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from trtc_hw.app.bench import Bench, BenchSettings
 from trtc_hw.app.bench.experiment import Experiment
 from trtc_hw.app.connecting import OpenBench
+from trtc_hw.app.radio import briefly
 from trtc_hw.app.results.journal import read_journal
 from trtc_hw.app.results.notes import wild_notes
 from trtc_hw.app.results.result import Band, Result
@@ -69,7 +70,8 @@ def calibrate_on(opened: OpenBench) -> Result:
     """
     start_s, bench = time.perf_counter(), opened.bench
     tiles = bench.settings.surface.tiles
-    by_position = read_plan(opened.instruments, plan_of(bench), tiles, opened.journal)
+    with briefly(opened.instruments.reader):
+        by_position = read_plan(opened.instruments, plan_of(bench), tiles, opened.journal)
     opened.instruments.analyser.rf_off()
     if bench.settings.calibration.model == "coupled":
         opened.instruments.progress("fit", 0, 0)

@@ -72,5 +72,6 @@ def measure_on(opened: OpenBench, result: Result, refine_rounds: int) -> Result:
         tried_predicted=np.array([trial.codes.sum_rate for trial in trials]),
         tried_measured=np.array([trial.rates.sum_rate for trial in trials]),
         notes=(*wild_notes(wild), *drift_notes(passes)),
+        noise_std=best.stepped.noise_std * best.scale,
     )
     return replace(result, codes=best.codes, measurement=measurement)
