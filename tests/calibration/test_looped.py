@@ -6,6 +6,7 @@ import pytest
 from tests.calibration.radios import error_db, looped, noise, received
 from trtc_hw.calibration.looped.estimating import estimate
 from trtc_hw.calibration.looped.faults import Unusable
+from trtc_hw.calibration.looped.finding import find_passes
 from trtc_hw.calibration.looped.loop import KNOWN, clearest_pair, known_patterns, lay_out
 from trtc_hw.calibration.looped.tying import as_reference, averaged, tied
 
@@ -126,6 +127,24 @@ def test_an_error_that_every_pass_repeats_is_refused():
 
     with pytest.raises(Unusable, match="different readings"):
         capture(true, spoil=hum_at_the_loops_rate, clock=0, walk_hz=0, db_hz=90)
+
+
+def test_an_image_that_every_pass_repeats_is_fitted_and_taken_out():
+    true, in_step_hz = planted(3), 10 / 2150e-6  # The loop lasts 2,150 us.
+    found = capture(true, offset_hz=in_step_hz, clock=0, walk_hz=0, image=0.1, db_hz=90)
+    assert error_db(found.values, true) < -45
+
+
+def test_a_pass_that_has_lost_three_samples_is_left_out():
+    rng = np.random.default_rng(0)
+    loop = lay_out(60, (0, 1), rng, 256)
+    field = looped(planted(0)[loop.sequence], 8 * 2150, 10, start_slots=100)
+    samples = received(rng, field, RATE_HZ, offset_hz=1e4)
+    counts = [
+        len(find_passes(each, RATE_HZ, loop, SLOT_S).values)
+        for each in (samples, np.delete(samples, [6900, 6901, 6902]))
+    ]
+    assert counts == [7, 6]
 
 
 def test_captures_are_tied_by_their_known_patterns_and_then_averaged():
