@@ -5,7 +5,7 @@ PICO_IMAGE := build/trtc_pico.uf2
 # The emulated Pico is slow, so its tests have their own target.
 NOT_PICO := --ignore=tests/firmware/pico
 
-.PHONY: demo test firmware-test pico pico-test lint typecheck
+.PHONY: demo test firmware-test pico pico-test lint typecheck docs
 
 demo: $(READY)
 	$(BIN)/trtc demo
@@ -33,6 +33,11 @@ typecheck: $(READY)
 	cp -Rp trtc_hw benchmarks examples pyproject.toml "$$stage" && \
 	cp -Rp drivers calibration sim firmware "$$stage/trtc_hw" && cd "$$stage" && \
 	"$(CURDIR)/$(BIN)/mypy" --cache-dir "$(CURDIR)/.mypy_cache" trtc_hw benchmarks examples
+
+# -E reads every page again, so that a link to a heading that has gone is always found.
+docs: $(READY)
+	$(BIN)/sphinx-build -q -E -W -c docs . build/site
+	@echo "The manual is at $(CURDIR)/build/site/docs/index.html"
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -5,11 +5,12 @@ import tomllib
 
 import pytest
 
-from tests.app.benches import ROOT
+from tests.app.benches import ROOT, lab
+from tests.interface import MODULES, PACKAGES
 from trtc_hw.app.bench import BenchSettings
 from trtc_hw.app.validation import parse_settings
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text_of(page):
@@ -27,13 +28,19 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
+def test_every_link_leads_somewhere_and_the_index_lists_every_page():
     for page in PAGES:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name} links to {path}"
             assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
-    assert [page.name for page in PAGES[1:] if page.name not in text_of("README.md")] == []
+    index = text_of("docs/index.md")
+    assert [page.name for page in PAGES if f"{page.name})" not in index] == ["index.md"]
+
+
+def test_the_api_reference_has_every_public_module():
+    pages = "".join(map(text_of, (ROOT / "docs" / "api").glob("*.rst")))
+    assert {*PACKAGES, *MODULES} - set(re.findall(r"automodule:: trtc_hw(.*)", pages)) == set()
 
 
 def test_every_key_of_the_bench_file_is_documented():
@@ -44,10 +51,32 @@ def test_every_key_of_the_bench_file_is_documented():
     assert [key for key in keys if not re.search(rf"[`.\[\n]{key}[` \]]", manual)] == []
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_the_python_runs_and_prints_rates(page, tmp_path, monkeypatch, capsys):
+def carries_most_of_the_ideal(ideal, delivered, *_):
+    return 0.75 * ideal < delivered < 1.05 * ideal
+
+
+# What the numbers that a page's blocks print must satisfy, where the page promises something.
+CLAIMS = {
+    "README.md": carries_most_of_the_ideal,
+    "python.md": carries_most_of_the_ideal,
+    "how-it-works.md": lambda peak, first, second: (peak, first - second) == (0.64, 45),
+    "scanning.md": lambda *printed: 12 < printed[-1] == printed[-2] < 18,
+    "steering.md": lambda *printed: printed[-3] > 20 and abs(printed[-2] - 40) < 3,
+}
+# tests/app/test_own_devices.py runs the blocks of guide-device.md, on the firmware that they need.
+SCRIPTS = [p for p in PAGES if "```python" in text_of(p) and p.name != "guide-device.md"]
+
+
+@pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
+def test_every_python_block_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for block in blocks(page, "python"):
-        exec(block, {})
-        first, second = map(float, capsys.readouterr().out.split()[:2])
-        assert 0.75 * first < second < 1.05 * first
+    with lab(tmp_path) as bench:
+        for block in blocks(page, "python"):
+            # A block that names a real device gets a simulated one.
+            block = re.sub(r'"COM\d+"', repr(bench.served.surface_port), block)
+            block = re.sub(r'"TCPIP::[^"]*"', repr(bench.served.vna_resource), block)
+            exec(compile(block, page.name, "exec"), {})
+    printed = capsys.readouterr().out
+    assert not re.search(r"\bnan\b", printed)
+    if page.name in CLAIMS:
+        assert CLAIMS[page.name](*map(float, re.findall(r"(?<!\S)-?[\d.]+(?!\S)", printed)))

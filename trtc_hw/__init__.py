@@ -8,7 +8,7 @@ from trtc_hw.mapping import Codes, Modulator, make_modulator, map_static, map_we
 from trtc_hw.problem import Problem
 from trtc_hw.solver import Solution, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Cell",
     "Codes",

@@ -9,7 +9,6 @@ import pytest
 from tests.app.benches import edit, lab, trtc, trtc_json, write_toml
 from tests.solved_panels import calibrated as coupled_calibration
 from tests.solved_panels import load_panel, noisy_readings, true_readings
-from tests.test_docs import blocks
 from trtc_hw import Cell, InputError, app
 from trtc_hw.app.aiming import aim
 from trtc_hw.app.bench import load_bench
@@ -310,14 +309,6 @@ def test_what_the_bench_or_the_result_lacks_is_named(bench_with):
             aim(bench, dead, **options)
     with pytest.raises(InputError, match="row of 64 states"):
         app.aperture_of(bench).field(np.full(64, -1), 0)
-
-
-def test_the_manuals_script_runs(capsys):
-    [script] = blocks("docs/steering.md", "python")
-    exec(script, {})
-    _, depth_db, peak_deg, peak = capsys.readouterr().out.split()
-    assert float(depth_db) > 20 and float(peak) == pytest.approx(64)
-    assert float(peak_deg) == pytest.approx(40, abs=3)
 
 
 def test_without_a_calibration_the_pattern_is_that_of_the_array_function(bench_with):

@@ -9,7 +9,6 @@ import pytest
 
 from tests.app.benches import ROOT, at_reading, edit, interrupt
 from tests.app.scans.chamber import FREQUENCY_HZ, Chamber, failing_at, random_patterns
-from tests.test_docs import blocks
 from trtc_hw import DeviceError, InputError, app
 from trtc_hw.app.scans.report import MOST_CUTS, scan_report
 from trtc_hw.drivers.files import LogLayout, read_pattern_log
@@ -321,13 +320,6 @@ def test_a_long_list_is_reported_whole_in_a_bounded_number_of_figures(tmp_path):
     assert drawn == set(done.ranking[:MOST_CUTS])
     assert np.array_equal(overview, done.level_db[:, 0, 0])
     json.dumps(app.summarise_scan(done), allow_nan=False)
-
-
-def test_the_manuals_python_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(blocks("docs/scanning.md", "python")[0], {})
-    first, second = map(float, capsys.readouterr().out.split()[-2:])
-    assert 12 < first == second < 18
 
 
 def test_the_stored_sample_opens():
