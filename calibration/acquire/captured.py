@@ -257,7 +257,9 @@ class CapturedReader:
     def _lacking_s(self, so_far: Estimate) -> float:
         # The median of a random pattern's power is ln 2 of its mean, and leakage is left out.
         power = np.median(np.abs(so_far.values - so_far.values[:KNOWN].mean()) ** 2) / math.log(2)
-        wanted_s = self._listen_s / max(self.brief * power / so_far.noise_per_hz / _STRONG_HZ, 1)
+        # Unlike the link's noise, this has the phase noise that strong leakage brings.
+        noise_per_hz = so_far.variances[KNOWN:].mean() * so_far.heard_s
+        wanted_s = self._listen_s / max(self.brief * power / noise_per_hz / _STRONG_HZ, 1)
         return float(wanted_s - so_far.heard_s) * (so_far.heard_s < _ENOUGH_SHARE * wanted_s)
 
     def _play(self, count: int) -> Loop:

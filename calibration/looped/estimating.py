@@ -29,6 +29,9 @@ _NOISE_MARGIN, _HARMLESS_MISS = 3, 10 ** (-20 / 10)
 # noise, fills most of the capture.
 _QUIET = 0.05
 _SETTLING_CORRELATION = 0.6  # of the errors with the steps from the pattern before
+# The link's noise is at most this many times that within slots. More comes from following a carrier
+# that wanders within long slots.
+_MOST_NOISE = 1.6
 _LEAST_NOISE = 1e-6  # of the signal in a slot, so that samples without noise still have a scale
 # The carrier must turn this often during the passes to be told from the radio's spike.
 _LEAST_TURNS = 1.5
@@ -81,7 +84,7 @@ def estimate(samples: ComplexArray, sample_rate_hz: float, loop: Loop, slot_s: f
 
     # Phase noise grows with a pattern's power, so the link's noise is taken along each reading.
     along = (scatter * np.exp(-1j * np.angle(values[frames]))).real
-    noise = 2 * float(np.mean(along[weights == 1] ** 2))
+    noise = min(2 * float(np.mean(along[weights == 1] ** 2)), _MOST_NOISE * passes.noise)
     noise = max(noise, _LEAST_NOISE * float(np.var(values[:KNOWN])))
     offset_hz = passes.offset_hz + rate / passes.slot_s
     on_spike = abs(offset_hz) * raw.size * passes.slot_s < _LEAST_TURNS

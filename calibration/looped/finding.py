@@ -66,14 +66,13 @@ def find_passes(samples: ComplexArray, sample_rate_hz: float, loop: Loop, slot_s
                 middles = starts[:, None] + np.outer(lengths, _places(slots)) / slots
                 width, tuned = float(lengths.mean()) / slots, kept * back
                 early, late = scale * _half_means(tuned, middles, USED_SHARE * width)
-                within = float(np.median(np.abs(early - late) ** 2) / (4 * np.log(2)))
                 floor = scale**2 * _noise_floor(tuned, width) / (USED_SHARE * width)
                 offset = carrier + band * factor
                 return Passes(
                     values=(early + late) / 2,
                     spike=np.exp(-2j * np.pi * offset * (middles - 0.5)),
                     mean=mean,
-                    noise=min(within, _COLOUR * floor),
+                    noise=min(_noise_within(early, late), _COLOUR * floor),
                     slot_s=width * factor / sample_rate_hz,
                     offset_hz=offset / factor * sample_rate_hz,
                 )
@@ -200,6 +199,12 @@ def _marks(samples: ComplexArray, loop: Loop, per_slot: float) -> FloatArray:
     before, top, after = match[peaks - 1], match[peaks], match[peaks + 1]
     shift = (after - before) / (2 * (2 * top - before - after) + 1e-30)
     return np.asarray(peaks + np.clip(shift, -0.5, 0.5) + MARK_SLOTS * per_slot / 2)
+
+
+def _noise_within(early: ComplexArray, late: ComplexArray) -> float:
+    """The variance of a slot's mean, from the sizes of its halves, which phase noise spares."""
+    along = ((early - late) * np.exp(-1j * np.angle(early + late))).real
+    return float(np.median(along**2)) / (2 * 0.455)  # the median of a squared standard normal
 
 
 def _noise_floor(samples: ComplexArray, per_slot: float) -> float:

@@ -197,6 +197,11 @@ def test_a_weak_signal_is_heard_for_as_long_as_the_bench_file_says(tmp_path):
     assert errors == pytest.approx([-18, -30], abs=3)
 
 
+def test_the_phase_noise_of_strong_leakage_is_averaged_down_too(tmp_path):
+    with lab(tmp_path, headroom_db=20, scene={"leakage_db": 20, "rows": 8, "columns": 8}) as bench:
+        assert error_db(bench, calibrated(bench)) < -32
+
+
 def test_old_samples_at_the_start_of_each_capture_do_no_harm(tmp_path):
     with lab(tmp_path) as bench:
         buffer = [np.zeros(30_000, complex)]
