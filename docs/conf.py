@@ -24,7 +24,7 @@ default_role = "literal"  # Docstrings quote names as Markdown does.
 toc_object_entries_show_parents = "hide"
 add_module_names = False
 python_maximum_signature_line_length = 90
-autodoc_default_options = {"members": True, "undoc-members": True, "member-order": "bysource"}
+autodoc_default_options = {"undoc-members": True, "member-order": "bysource"}
 autodoc_typehints = "none"  # Expanded, they are unreadable. `as_written` puts them back.
 autodoc_inherit_docstrings = False
 
@@ -48,7 +48,7 @@ def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
 
 def lay_out(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
     """Show a docstring's `name: meaning` lines, and a class's fields, as lists."""
-    if what in ("module", "data"):  # Theirs are for the code's readers, or are Python's own.
+    if what in ("module", "data"):  # A module's is for the code's readers, and data has Python's.
         lines.clear()
     listing = False
     for number, line in enumerate(lines):

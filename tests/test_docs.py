@@ -61,7 +61,9 @@ CLAIMS = {
     "python.md": carries_most_of_the_ideal,
     "how-it-works.md": lambda peak, first, second: (peak, first - second) == (0.64, 45),
     "scanning.md": lambda *printed: 12 < printed[-1] == printed[-2] < 18,
-    "steering.md": lambda *printed: printed[-3] > 20 and abs(printed[-2] - 40) < 3,
+    "steering.md": lambda *printed: (
+        printed[-3] > 20 and printed[-2:] == (pytest.approx(40, abs=3), pytest.approx(64))
+    ),
 }
 # tests/app/test_own_devices.py runs the blocks of guide-device.md, on the firmware that they need.
 SCRIPTS = [p for p in PAGES if "```python" in text_of(p) and p.name != "guide-device.md"]
