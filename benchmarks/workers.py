@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.common import print_table
 from trtc_hw.app.studies import run_study
-from trtc_hw.app.studies.processes import usable_cores
+from trtc_hw.precompile import usable_cores
 
 TARGET = 1.7
 TWO_WORKERS_S = 60  # so that both runs last a minute or more

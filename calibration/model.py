@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, int_array
 from trtc_hw.calibration.coupled_model import CoupledModel, Coupling
 from trtc_hw.cell import Cell
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 
 # "measured": from complex readings. From power readings, each user's common phase is arbitrary,
@@ -17,6 +18,7 @@ from trtc_hw.errors import InputError
 Phase = Literal["measured", "resolved", "ambiguous"]
 
 
+@shown("responses", "phase", "holdout_error_db", "holdout_rms_db")
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """The model `reading[k] = leakage[k] + sum(responses[k, t, state of tile t])`.

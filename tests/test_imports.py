@@ -29,7 +29,7 @@ def test_the_core_imports_no_outer_layer_and_no_io():
     core = [
         path
         for path in (ROOT / "trtc_hw").rglob("*.py")
-        if path.relative_to(ROOT).parts[1] != "app"
+        if path.relative_to(ROOT).parts[1] not in ("app", "__main__.py")
     ]
     assert not imported(core) & (OUTER | IO)
 

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, complex_array, float_array, int_array
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 
 OBJECTIVES = ("sum", "max_min")
 
 
+@shown("channels", "groups", "power_w", "noise_w", "objective")
 @dataclass(frozen=True, init=False, eq=False)
 class Problem:
     """Maximise a rate under a power limit for each element.

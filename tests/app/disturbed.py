@@ -30,6 +30,7 @@ class Disturbed:
             "surface": {"rows": scene.rows, "columns": scene.columns, "settle_s": 0},
             "vna": {"frequency_hz": scene.frequency_hz},
             "link": {"noise_dbm": -70},
+            "codes": {"constellation": "qpsk"},
             "users": [{"group": g, "parameter": f"S{k + 2}1"} for k, g in enumerate(groups)],
         }
         self.path = write_toml(folder / "bench.toml", table)

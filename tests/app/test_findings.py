@@ -63,7 +63,7 @@ def test_max_min_is_advised_only_where_it_can_help():
 
 def test_strong_users_that_get_nothing_are_not_called_weak(tmp_path):
     problem = Problem(np.eye(2), [0, 1], 100.0, 1.0, "max_min")
-    mapped = app.map_codes(app.from_problem(problem), slots=4)
+    mapped = app.map_codes(app.from_problem(problem), slots=4, constellation="qpsk")
     lost = replace(mapped.codes.rates, carried_group=np.array([2.0, 0.0]))
     unmapped = replace(mapped, codes=replace(mapped.codes, rates=lost))
     [finding] = summarise(unmapped)["findings"]

@@ -171,7 +171,7 @@ def test_regular_tiles_in_a_log_are_named_and_not_listed(tmp_path, shape, name):
 
 def test_the_slots_are_chosen_to_fit_a_board_unless_they_were_set():
     # A Mega holds 3,072 bytes: 96 patterns of 256 lines, or 16 frames of 6 slots.
-    fitted = app.map_codes(wide_result(), board="mega", method="pulse")
+    fitted = app.map_codes(wide_result(), board="mega", method="pulse", constellation="qpsk")
     facts = summarise(fitted)
     assert (fitted.states.shape, facts["slot_s"]) == ((16, 256, 6), pytest.approx(120e-6))
     assert len(found(facts, "6 slots, because the table would not fit")) == 1

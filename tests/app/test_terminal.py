@@ -7,7 +7,7 @@ from rich.console import Console
 
 from tests.app.benches import edit, lab, trtc
 from trtc_hw.app.cli.progress import ProgressBars
-from trtc_hw.app.terminal import printable
+from trtc_hw.terminal import printable
 
 NAME, SHOWN = "a\x1b[2J\x9bb", r"a\x1b[2J\x9bb"
 

@@ -86,7 +86,8 @@ class Reception:
             self._of_samples = diagnose_samples(samples, sample_rate_hz, air, self._others, sinr)
         self.listened_s += len(samples) / sample_rate_hz
         if self.spectrum is None and len(samples) >= 64:
-            self.spectrum = _spectrum(np.asarray(samples[:_SPECTRUM_SAMPLES]), sample_rate_hz)
+            first = np.asarray(samples[:_SPECTRUM_SAMPLES])
+            self.spectrum = _spectrum(first, sample_rate_hz, air.slot_s * air.slots)
 
     @property
     def missing(self) -> list[int] | None:
@@ -243,8 +244,11 @@ def _ranges(numbers: Sequence[int]) -> str:
     return ", ".join(named[:_MOST_RANGES_NAMED]) + (f" and {others} more" if others else "")
 
 
-def _spectrum(samples: ComplexArray, sample_rate_hz: float) -> tuple[FloatArray, FloatArray]:
-    size = min(2048, samples.size)
+def _spectrum(
+    samples: ComplexArray, sample_rate_hz: float, period_s: float
+) -> tuple[FloatArray, FloatArray]:
+    """If the samples allow, there are at least eight frequencies between two harmonics."""
+    size = min(max(2048, round(8 * period_s * sample_rate_hz)), samples.size)
     rows = samples[: samples.size // size * size].astype(complex).reshape(-1, size)
     power = np.mean(np.abs(np.fft.fft(rows * np.hanning(size))) ** 2, axis=0)
     frequencies_hz = np.fft.fftfreq(size, 1 / sample_rate_hz)

@@ -1,5 +1,6 @@
 """The control loop from Python: the same steps as the `trtc` command. See docs/python.md."""
 
+from trtc_hw.app import cards  # noqa: F401 - it tells results how to show themselves
 from trtc_hw.app.aperture import aperture_of
 from trtc_hw.app.callbacks import Hooks
 from trtc_hw.app.demonstration import demo
@@ -11,6 +12,7 @@ from trtc_hw.app.report import write_figures, write_report
 from trtc_hw.app.results.export import export_codes
 from trtc_hw.app.results.npz import load_result, save_result
 from trtc_hw.app.results.result import Result
+from trtc_hw.app.results.run_folder import unused_path
 from trtc_hw.app.scans.holding import hold
 from trtc_hw.app.scans.outcome import Scan, load_scan
 from trtc_hw.app.scans.scanning import scan
@@ -53,6 +55,7 @@ __all__ = [
     "solve_weights",
     "steer",
     "summarise_scan",
+    "unused_path",
     "write_figures",
     "write_report",
 ]

@@ -12,6 +12,7 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.beam import Beam
 from trtc_hw.calibration import Calibration
 from trtc_hw.calibration.model import fit_error_power
+from trtc_hw.display import shown
 from trtc_hw.drivers.files.logs.patterns import format_patterns
 from trtc_hw.errors import InputError
 from trtc_hw.mapping.model.polygons import largest_sum
@@ -37,6 +38,7 @@ class Null:
     limit_db: float | None  # that the calibration's error alone allows
 
 
+@shown("pattern", "states", "beam", "reference", "users", "nulls", "notes")
 @dataclass(frozen=True, eq=False)
 class Steered:
     states: IntArray  # rows x columns, seen from the front

@@ -22,6 +22,7 @@ from trtc_hw.arrays import (
 )
 from trtc_hw.beam import Beam, beam_of, summed_towards
 from trtc_hw.calibration import Calibration, channels_of
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import plane_wave, spherical_wave
 from trtc_hw.mapping.model.polygons import largest_sum
@@ -32,6 +33,7 @@ from trtc_hw.mapping.steering import onward_paths
 _LEAST_TILE_SHARE = 0.1
 
 
+@shown("fields", "frequency_hz", "reference", "notes")
 @dataclass(frozen=True, eq=False)
 class Aperture:
     """A panel as an antenna in free space. Its fields have no absolute scale."""

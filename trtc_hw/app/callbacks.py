@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from trtc_hw.app.bench import Bench
+from trtc_hw.app.notebook import progress_in_a_notebook
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.calibration.acquire.instruments import Progress
 from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities, SweepSettings
@@ -26,24 +27,20 @@ Turn = Callable[[float, float], object]
 Receiver = Callable[[str, float], complex]
 
 
-def _no_progress(stage: str, done: int, total: int) -> None:
-    """Show nothing."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Hooks:
     """A script's own functions and devices. Each takes the place of the bench file's.
 
     `move(user_name)` takes the probe to a user, and `receiver(parameter, frequency_hz)` reads it.
-    `progress(stage, done, total)` follows a run. `surface` and `analyser` are open devices with
-    the methods in `trtc_hw.devices`; they are left open. `turn(azimuth_deg, elevation_deg)` is the
-    positioner.
+    `progress(stage, done, total)` follows a run; by default it shows only in a notebook. `surface`
+    and `analyser` are open devices with the methods in `trtc_hw.devices`; they are left open.
+    `turn(azimuth_deg, elevation_deg)` is the positioner.
     """
 
     move: Move | None = None
     turn: Turn | None = None
     receiver: Receiver | None = None
-    progress: Progress = _no_progress
+    progress: Progress = progress_in_a_notebook
     surface: Surface | None = None
     analyser: Analyser | None = None
 

@@ -19,6 +19,7 @@ from trtc_hw.app.transfer.report import transfer_html
 from trtc_hw.app.transfer.sending import send
 from trtc_hw.arrays import BoolArray
 from trtc_hw.drivers.files.writing import write_atomically
+from trtc_hw.mapping import AUTO
 from trtc_hw.sim.scene import Scene
 
 GROUPS = (0, 0, 1, 1)
@@ -62,8 +63,8 @@ def demo_with_transfer(
 @contextmanager
 def demo_bench(seed: int, **devices: Any) -> Iterator[Path]:
     """The file of a bench that chooses its constellations, and measures few frames to be quick."""
-    with simulated_bench(Scene(seed=seed), groups=GROUPS, **devices) as path:
-        codes = '\n[codes]\nconstellation = "auto"\nmax_frames = 64'
+    with simulated_bench(Scene(seed=seed), groups=GROUPS, constellation=AUTO, **devices) as path:
+        codes = "\n[codes]\nmax_frames = 64"
         write_atomically(path, path.read_text(encoding="utf-8").replace("\n[codes]", codes))
         yield path
 

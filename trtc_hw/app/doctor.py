@@ -38,6 +38,7 @@ from trtc_hw.calibration.acquire.stepped import reading_count
 from trtc_hw.calibration.acquire.triggered import PERIOD_STEP, TriggeredReader
 from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB, advised_averages
 from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities, SweepSettings
+from trtc_hw.display import shown
 from trtc_hw.drivers.serial_link import USB_LATENCY_S
 from trtc_hw.drivers.surface.framed import FramedSurface
 from trtc_hw.drivers.trace import Trace
@@ -62,6 +63,7 @@ class Check:
     detail: str
 
 
+@shown()
 @dataclass(frozen=True)
 class Checkup:
     checks: tuple[Check, ...]

@@ -29,7 +29,6 @@ from trtc_hw.app.generator import receiver_of, source_of, with_generator
 from trtc_hw.app.radio import RadioReceiver, radio_reader
 from trtc_hw.app.signals import uninterrupted
 from trtc_hw.app.sources import radio_source
-from trtc_hw.app.terminal import printable
 from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
     Instruments,
@@ -46,6 +45,7 @@ from trtc_hw.drivers.trace import Trace, record_trace
 from trtc_hw.drivers.vna import DIALECTS, open_analyser
 from trtc_hw.drivers.vna.spectrum.analyser import SpectrumAnalyser
 from trtc_hw.errors import DeviceError, InputError, TrtcError
+from trtc_hw.terminal import printable
 
 # Raises an `InputError` if a controller with these limits cannot do the work.
 SurfaceCheck = Callable[[SurfaceCapabilities], object]

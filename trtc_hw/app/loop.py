@@ -49,6 +49,7 @@ from trtc_hw.app.steps.solve import solve_weights
 from trtc_hw.arrays import whole_number
 from trtc_hw.devices import SurfaceCapabilities
 from trtc_hw.errors import InputError
+from trtc_hw.precompile import start_compiling
 
 DEFAULT_REFINE_ROUNDS = 2
 
@@ -84,6 +85,7 @@ def run(
 
     with open_run_folder(out, "run", resume=resume) as folder:
         _check_resumable(folder, loaded)
+        start_compiling()
         with connect(loaded, folder, hooks, trace, check) as opened:
             result = folder.save(_calibrated(opened, calibration))
             with source_off(opened.analyser, loaded.sweep):

@@ -31,13 +31,15 @@ def simulated_bench(
     chains: int = 1,
     baud: int | None = None,
     reading_s: float = 0.0,
+    constellation: str | None = None,
 ) -> Iterator[Path]:
     """Serve `scene` on loopback, and yield the path of a temporary bench file for it.
 
     `groups` has one label for each user. `surface` and `vna` name the emulated devices. `board`,
     "mega" or "pico", gives the controller that board's limits, with `chains` chains. `baud` is the
     serial wire's speed, and `reading_s` the seconds that the VNA takes for each sweep. `vna` may
-    also name a spectrum analyser, or be "radio"; a generator is then the source.
+    also name a spectrum analyser, or be "radio"; a generator is then the source. `constellation`,
+    such as "auto", is written as codes.constellation; without it, the codes are QPSK.
     """
     world = World(scene)
     with (
@@ -53,12 +55,18 @@ def simulated_bench(
         tempfile.TemporaryDirectory() as folder,
     ):
         path = Path(folder) / "bench.toml"
-        write_atomically(path, simulated_bench_text(world, served, groups, surface, vna))
+        text = simulated_bench_text(world, served, groups, surface, vna, constellation)
+        write_atomically(path, text)
         yield path
 
 
 def simulated_bench_text(
-    world: World, served: ServedBench, groups: Sequence[int], surface: str, vna: str
+    world: World,
+    served: ServedBench,
+    groups: Sequence[int],
+    surface: str,
+    vna: str,
+    constellation: str | None = None,
 ) -> str:
     """A bench file with only what a lab would know: addresses, and positions to a centimetre."""
     scene = world.scene
@@ -93,6 +101,7 @@ def simulated_bench_text(
         simulated=True,
         receiver=receiver,
         generator=served.generator_resource,
+        constellation=constellation,
     )
     if served.turntable:
         text += f'\n[positioner]\nmove = "{served.turntable}"  # the simulated turntable\n'

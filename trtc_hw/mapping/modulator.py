@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from trtc_hw.arrays import ComplexArray, IntArray, int_array, whole_number
 from trtc_hw.cell import Cell
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_TABLE_ENTRIES, check_limit
 from trtc_hw.mapping.correction.coupled import PanelModel, check_model
@@ -38,6 +39,7 @@ MAX_ENCODED_STATES = 8 * MAX_TABLE_ENTRIES
 MOST_DRAWS = 128
 
 
+@shown("carried_rate", "constellations", "slots")
 class Modulator:
     """Made by `make_modulator`. The same arguments give the same modulator, so it is not stored.
 

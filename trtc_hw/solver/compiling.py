@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from trtc_hw.kernel_cache import keep_on_disk
+from trtc_hw.kernel_cache import is_another_jobs, keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,6 +47,8 @@ def kernel(*arguments: Any) -> Callable[[Function], Function]:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 
     def compile_now(function: Function) -> Function:
+        if is_another_jobs(function):
+            return function
         function.__qualname__ += f"_{zlib.crc32(sources):08x}"
         compiled = numba.njit(function, nogil=True, **_OPTIONS)
         keep_on_disk(compiled)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from trtc_hw.arrays import ComplexArray, FloatArray
+from trtc_hw.display import shown
 
 SETTLED = "the sum rate settled within the tolerance"
 CLOSED_FORM = "a closed form needs no iterations"
 OUT_OF_ITERATIONS = "stopped at max_iterations, before the sum rate settled"
 
 
+@shown("sum_rate", "method", "converged", "iterations", "message", "weights")
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Feasible N x G `weights` in root watts, and their `sum_rate` in bit/s/Hz.

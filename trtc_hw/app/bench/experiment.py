@@ -121,6 +121,7 @@ class Experiment(Section):
     link: Link = Link()
     solver: SolverSettings = SolverSettings()
     codes: CodeSettings = CodeSettings()
+    constellation_chosen: bool = False  # by the bench file or an option, and not by default
     controller: SurfaceCapabilities | None = None
     analyser: str | None = None  # its identity
     simulated: bool = False

@@ -40,6 +40,7 @@ class Bench:
             link=settings.link,
             solver=settings.solver,
             codes=settings.codes,
+            constellation_chosen="constellation" in settings.codes.model_fields_set,
             simulated=settings.simulated,
         )
 

@@ -32,6 +32,7 @@ def bench_text(
     simulated: bool = False,
     receiver: str = "vna",
     generator: str | None = None,
+    constellation: str | None = None,
 ) -> str:
     """`receiver` is "vna", "analyser" or "radio", and `generator` is a VISA resource."""
     template = jinja2.Template(
@@ -63,6 +64,7 @@ def bench_text(
         simulated=simulated,
         receiver=receiver,
         generator=generator,
+        constellation=constellation,
     )
     # The values have shifted the comments that follow them.
     return re.sub(

@@ -27,23 +27,42 @@ from trtc_hw.app.cli import (
     study,
     transfer,
 )
+from trtc_hw.app.cli.help_text import Command, Group
 from trtc_hw.app.cli.output import BAD_INPUT, DEVICE_FAULT, INTERRUPTED, err, print_json
 from trtc_hw.app.signals import signals_as_ctrl_c
 from trtc_hw.errors import DeviceError, TrtcError, full_message
+from trtc_hw.kernel_cache import announce_compiling
+from trtc_hw.precompile import finish_compiling, start_compiling
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Without hardware": [demo.demo, simulate.sim, study.study],
-    "On a bench": [files.init, doctor.doctor, bench.run, safe.safe, firmware.firmware],
-    "Patterns": [scan.hold, scan.scan, steering.steer],
-    "Data over the air": [transfer.send, receive.receive],
-    "Step by step": [
-        *(bench.calibrate, offline.solve, offline.map_),
-        *(bench.apply, bench.measure, reporting.report),
+    "Try it without hardware": [demo.demo, simulate.sim, study.study],
+    "Set up a bench": [files.init, firmware.firmware, doctor.doctor, safe.safe],
+    "Switch the panel, steer a beam, or measure its patterns": [
+        scan.hold,
+        steering.steer,
+        scan.scan,
     ],
-    "From and to files": [inspect.inspect, files.patterns, fit.fit, offline.export],
+    "Serve groups of users, and send them files": [bench.run, transfer.send, receive.receive],
+    "Take the steps of `run` one at a time": [
+        bench.calibrate,
+        offline.solve,
+        offline.map_,
+        bench.apply,
+        bench.measure,
+    ],
+    "Use your own measurements or controller": [files.patterns, fit.fit, offline.export],
+    "Look at results": [reporting.report, inspect.inspect],
 }
+# The first of these to run compiles the kernels of them all.
+_WITH_KERNELS = demo.demo, bench.run, offline.solve, offline.map_, transfer.send, receive.receive
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Group,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
 
 
 def _print_version(asked: bool) -> None:
@@ -58,7 +77,10 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Calibrate, program and measure a transmissive RIS transceiver, or simulate one."""
+    """Calibrate, program and measure a transmissive RIS transceiver, or simulate one.
+
+    Start with `trtc demo`, which needs no hardware. `trtc COMMAND --help` explains a command.
+    """
 
 
 def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
@@ -68,7 +90,11 @@ def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**options: Any) -> None:
         try:
             with signals_as_ctrl_c():
+                if command in _WITH_KERNELS:
+                    announce_compiling()
+                    start_compiling()
                 command(**options)
+                finish_compiling()
         except (TrtcError, OSError, KeyboardInterrupt) as error:
             if isinstance(error, KeyboardInterrupt):
                 status = INTERRUPTED
@@ -86,7 +112,7 @@ def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
         _name = _command.__name__.rstrip("_")
-        app.command(_name, rich_help_panel=_panel)(_with_exit_status(_command))
+        app.command(_name, cls=Command, rich_help_panel=_panel)(_with_exit_status(_command))
 
 
 def main() -> None:

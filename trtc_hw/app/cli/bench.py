@@ -17,7 +17,6 @@ from trtc_hw.app.results.run_folder import RECORD_FILE, REPORT_FILE, fresh_folde
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.steps.program import best_group
 from trtc_hw.errors import DeviceError, InputError, StorageError
-from trtc_hw.kernel_cache import announce_compiling
 
 Resume = Annotated[bool, typer.Option("--resume", help="Go on with the run that stopped in --out.")]
 
@@ -27,15 +26,18 @@ def run(
     out: OutFolder = None,
     calibration: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Reuse this result's calibration, after a quick check."),
+        typer.Option(metavar="DIR", help="Reuse the calibration in this folder, after a check."),
     ] = None,
     resume: Resume = False,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Calibrate, solve, map, program and measure; leave the result on the surface."""
+    """Calibrate the panel, find codes that serve each group, and measure their rate.
+
+    It does `calibrate`, `solve`, `map`, `apply`, `measure` and `report` in turn, and leaves the
+    codes playing on the panel.
+    """
     stored = None if calibration is None else load_result(calibration)
-    announce_compiling()
     with resumable("run", out, resume) as (folder, hooks):
         result = loop.run(
             bench, folder, calibration=stored, resume=resume, trace=trace, hooks=hooks
@@ -60,12 +62,15 @@ def apply(
     bench: BenchPath,
     codes: ResultPath,
     group: Annotated[
-        int | None, typer.Option(help="Whose static pattern to latch; by default the best group's.")
+        int | None,
+        typer.Option(
+            help="For static codes: the group to serve; by default the one with the highest rate."
+        ),
     ] = None,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Put a result's codes on the surface."""
+    """Load a result's codes into the controller, and play them."""
     result = load_result(codes)
     simulated = loop.apply(bench, result, group=group, trace_file=output.trace_file(trace))
     frames, _, slots = codes_of(result).states.shape
@@ -82,13 +87,13 @@ def measure(
     codes: ResultPath,
     out: OutFolder = None,
     refine_rounds: Annotated[
-        int, typer.Option(min=0, help="Correct and measure again, up to this many times.")
+        int, typer.Option(min=0, help="Correct the codes from the readings, up to this many times.")
     ] = 0,
     resume: Resume = False,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Measure the rate that a result's codes deliver; leave them on the surface."""
+    """Measure the rate that a result's codes deliver, and leave them playing."""
     stored = load_result(codes)
     with resumable("measure", out, resume) as (folder, hooks):
         result = loop.measure(

@@ -8,15 +8,13 @@ from trtc_hw.app.cli.transfer import print_transfer
 from trtc_hw.app.results.run_folder import REPORT_FILE, fresh_folder
 from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.transfer.outcome import summarise_transfer
-from trtc_hw.kernel_cache import announce_compiling
 
 
 def demo(
     out: OutFolder = None, seed: Seed = 0, trace: WithTrace = False, as_json: AsJson = False
 ) -> None:
-    """Run the whole loop on a simulated bench, and send a picture to each of its 2 groups."""
+    """Calibrate a simulated panel, send a picture to each of two groups, and write a report."""
     folder = out or fresh_folder("demo")
-    announce_compiling()
     with output.progress_bars() as progress:
         result, transfer = demonstration.demo_with_transfer(
             folder, seed=seed, trace=trace, report=True, hooks=Hooks(progress=progress)

@@ -23,11 +23,17 @@ from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import write_pattern_log
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
+from trtc_hw.mapping import AUTO
 
 
 def init(
     file: Annotated[Path, typer.Argument(help="The bench file to write.")] = Path("bench.toml"),
-    driver: Annotated[str, typer.Option(help="trtc, opensourceris or line.")] = "trtc",
+    driver: Annotated[
+        str,
+        typer.Option(
+            help="The panel's controller: trtc (our firmware), opensourceris, or line (your own)."
+        ),
+    ] = "trtc",
     port: Annotated[str, typer.Option(help="The surface controller's serial port.")] = (
         "COM3" if sys.platform == "win32" else "/dev/ttyUSB0"
     ),
@@ -38,18 +44,22 @@ def init(
         int | None, typer.Option(help="The panel's columns: by default 4, or 16 for opensourceris.")
     ] = None,
     resource: Annotated[
-        str, typer.Option(help="The VISA address of the VNA or spectrum analyser.")
+        str,
+        typer.Option(metavar="ADDRESS", help="The VISA address of the VNA or spectrum analyser."),
     ] = "TCPIP::127.0.0.1::5025::SOCKET",
     receiver: Annotated[
         str, typer.Option(help="What takes the readings: vna, analyser (spectrum) or radio.")
     ] = "vna",
     generator: Annotated[
-        str | None, typer.Option(help="The VISA address of the source, if there is no VNA.")
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="The VISA address of the signal generator, if there is no VNA."
+        ),
     ] = None,
     frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
     as_json: AsJson = False,
 ) -> None:
-    """Write a commented bench file for you to edit."""
+    """Write a bench file, which describes your panel and instruments, for you to edit."""
     check_unused(file)
     if receiver not in ("vna", "analyser", "radio"):
         raise InputError(f"--receiver must be vna, analyser or radio, not {receiver!r}")
@@ -68,6 +78,7 @@ def init(
         cell=Cell.ideal(),
         receiver=receiver,
         generator=generator,
+        constellation=AUTO,
     )
     try:
         parse_settings(BenchSettings, tomllib.loads(text), "bad option")
@@ -90,7 +101,7 @@ def patterns(
     power_only: Annotated[
         bool,
         typer.Option(
-            "--power-only", help="Write the larger set that a receiver without phase needs."
+            "--power-only", help="Write the larger set that a receiver of power alone needs."
         ),
     ] = False,
     model: Model = None,

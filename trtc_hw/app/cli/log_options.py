@@ -22,7 +22,11 @@ PatternColumn = Annotated[
 ]
 PatternFormat = Annotated[
     str | None,
-    _option("--pattern-format", "FORMAT", "hex, bits, decimal, or states (a digit an element)."),
+    _option(
+        "--pattern-format",
+        "FORMAT",
+        "How patterns are written: hex, bits, decimal, or states (one digit for each element).",
+    ),
 ]
 ReadingColumns = Annotated[
     list[str] | None,
@@ -48,7 +52,7 @@ SkipUnreadable = Annotated[
 Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of an Excel workbook.")]
 TracePoint = Annotated[
     int | None,
-    _option("--trace-point", "N", "The point to read, from 0, where a cell holds a whole trace."),
+    _option("--trace-point", "N", "The point to read, from 0, where one reading is a whole trace."),
 ]
 Parameters = Annotated[
     list[str] | None,

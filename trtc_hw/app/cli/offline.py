@@ -22,7 +22,6 @@ from trtc_hw.boards import BOARDS
 from trtc_hw.drivers.files import read_channel_file
 from trtc_hw.drivers.files.weights import read_weights
 from trtc_hw.errors import InputError
-from trtc_hw.kernel_cache import announce_compiling
 from trtc_hw.mapping import CONSTELLATIONS
 from trtc_hw.problem import Problem
 from trtc_hw.solver import METHODS
@@ -31,8 +30,9 @@ from trtc_hw.units import dbm_to_w
 _MATRIX = "For a channel matrix"
 _PAPER_POWER_DBM, _PAPER_NOISE_DBM = 10.0, -90.0
 _MAPPING_HELP = (
-    "optimised seeks the highest rate; faithful gives users the gains of the weights; pulse is "
-    "the textbook mapping."
+    "optimised (the default) seeks the highest rate, and takes the weights only as a start. "
+    "faithful reproduces the weights' gains at the users. pulse gives each cell one pulse, whose "
+    "width sets the amplitude and whose delay sets the phase."
 )
 _CONSTELLATION_HELP = (
     "auto, for the highest carried rate; one name for all groups; or a name for each, with commas "
@@ -44,11 +44,14 @@ _WEIGHTS_HELP = (
 )
 _BOARD_HELP = (
     f"Keep to the limits of a board ({', '.join(BOARDS)}) in place of those stored with the "
-    "calibration. none lifts them."
+    "calibration. Use none to ignore all board limits."
 )
 Objective = Annotated[
     str | None,
-    typer.Option(help="sum adds the groups' lowest rates; max_min is the lowest of all users."),
+    typer.Option(
+        help="What to maximise: sum, the sum of the groups' rates, or max_min, the rate of the "
+        "weakest user of all."
+    ),
 ]
 
 
@@ -60,14 +63,18 @@ def solve(
             help="A calibration's folder, or channels: CSV, Excel, .npy, .mat or Touchstone.",
         ),
     ],
-    method: Annotated[str | None, typer.Option(help=f"One of {', '.join(METHODS)}.")] = None,
+    method: Annotated[str | None, typer.Option(help=f"The solver: {', '.join(METHODS)}.")] = None,
     objective: Objective = None,
     groups: Annotated[
         str | None,
-        typer.Option(metavar="0,0,1,1", help="Each user's group. A matrix's default is 0."),
+        typer.Option(
+            metavar="0,0,1,1",
+            help="Each user's group. By default, a channel matrix's users are all in group 0.",
+        ),
     ] = None,
     noise_dbm: Annotated[
-        float | None, typer.Option(help="Each user's noise power. A matrix's default is -90.")
+        float | None,
+        typer.Option(help="Each user's noise power; by default the bench file's, or -90."),
     ] = None,
     feed_power_dbm: Annotated[
         float | None, typer.Option(help="The power into the feed, for a calibration.")
@@ -82,7 +89,11 @@ def solve(
     ] = None,
     user_ports: Annotated[
         str | None,
-        typer.Option(help="The users' ports; by default the last.", rich_help_panel=_MATRIX),
+        typer.Option(
+            metavar="2,3",
+            help="The users' ports in a Touchstone file; by default the last ones.",
+            rich_help_panel=_MATRIX,
+        ),
     ] = None,
     variable: Annotated[
         str | None,
@@ -101,7 +112,6 @@ def solve(
 ) -> None:
     """Find the beamforming weights with the highest rate."""
     labels = None if groups is None else output.numbers("--groups", groups, int)
-    announce_compiling()
     facts = {}
     if (variable, array_slice, sheet) == (None, None, None) and is_result(source):
         if (power_dbm, frequency_hz, user_ports) != (None, None, None):
@@ -145,7 +155,13 @@ def solve(
 
 def map_(
     source: ResultPath,
-    mode: Annotated[str | None, typer.Option(help="auto, time_modulated or static.")] = None,
+    mode: Annotated[
+        str | None,
+        typer.Option(
+            help="time_modulated serves all groups at once, and static serves them in turn, with "
+            "one pattern each. auto modulates if the controller can."
+        ),
+    ] = None,
     method: Annotated[str | None, typer.Option(help=_MAPPING_HELP)] = None,
     constellation: Annotated[str | None, typer.Option(help=_CONSTELLATION_HELP)] = None,
     objective: Objective = None,
@@ -155,11 +171,16 @@ def map_(
     ] = None,
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet of weights.")] = None,
     slots: Annotated[
-        int | None, typer.Option(help="The slots in one period; by default 16, or as many as fit.")
+        int | None,
+        typer.Option(help="Time slots in a modulation period; by default 16, or as many as fit."),
     ] = None,
     slot_s: Annotated[float | None, typer.Option(help="The time of one slot, in seconds.")] = None,
     max_frames: Annotated[
-        int | None, typer.Option(help="Keep a sample of this many frames of a larger table.")
+        int | None,
+        typer.Option(
+            help="A frame is the codes for one combination of the groups' symbols. Keep a sample "
+            "of this many, if there are more."
+        ),
     ] = None,
     board: Annotated[str | None, typer.Option(help=_BOARD_HELP)] = None,
     max_switchings: Annotated[
@@ -173,8 +194,10 @@ def map_(
     out: OutFolder = None,
     as_json: AsJson = False,
 ) -> None:
-    """Turn weights into a table of diode codes. Options replace the bench file's settings."""
-    announce_compiling()
+    """Turn weights into codes: each cell's state in each time slot.
+
+    An option that is given replaces the bench file's setting of that name.
+    """
     result, own_weights = load_result(source), None
     if weights is not None:
         shape = int(result.tiles.max()) + 1, result.experiment.group_count

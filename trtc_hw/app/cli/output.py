@@ -14,11 +14,11 @@ from rich.text import Text
 
 from trtc_hw.app.cli.progress import ProgressBars
 from trtc_hw.app.results.run_folder import TRACE_FILE, fresh_folder
-from trtc_hw.app.results.summary import KINDS, describe_codes
-from trtc_hw.app.terminal import printable
+from trtc_hw.app.results.summary import KINDS, describe_codes, describe_share
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import read_cell_table
 from trtc_hw.errors import InputError
+from trtc_hw.terminal import printable, wrapped
 
 BAD_INPUT, DEVICE_FAULT, INTERRUPTED = 2, 3, 130
 
@@ -27,6 +27,15 @@ class _Console(Console):
     def render_str(self, text: str, **options: Any) -> Text:
         """Every string that is printed, in a table too, passes through here."""
         return super().render_str(printable(text), **options)
+
+    def print(self, *objects: Any, **options: Any) -> None:
+        """On a terminal, text is wrapped between words. A log or a pipe gets whole lines."""
+        if self.is_terminal:
+            objects = tuple(
+                wrapped(printable(each), self.width) if isinstance(each, str) else each
+                for each in objects
+            )
+        super().print(*objects, **options)
 
 
 # Markup and emoji codes are off, so that users' names and paths print as they are.
@@ -40,20 +49,28 @@ OutFolder = Annotated[
         "--out", metavar="DIR", help="The folder to write; by default a new one in runs/."
     ),
 ]
-BenchPath = Annotated[Path, typer.Argument(metavar="BENCH", help="The bench file.")]
+BenchPath = Annotated[
+    Path, typer.Argument(metavar="BENCH", help="The bench file, from `trtc init` or `trtc sim`.")
+]
 ResultPath = Annotated[
-    Path, typer.Argument(metavar="RESULT", help="The folder that an earlier step wrote.")
+    Path, typer.Argument(metavar="RESULT", help="The folder that `run` or an earlier step wrote.")
 ]
 WithTrace = Annotated[
-    bool, typer.Option("--trace", help="Keep a log of every byte to and from the devices.")
+    bool, typer.Option("--trace", help="Log every byte to and from the devices, in trace.jsonl.")
 ]
 Bits = Annotated[int | None, typer.Option(help="Use an ideal cell of 1 bit (the default) or 2.")]
 Model = Annotated[
     str | None,
-    typer.Option(help="additive or coupled; by default the bench file's, or else additive."),
+    typer.Option(
+        help="The panel's model: additive, a sum over the cells, or coupled, for cells that affect "
+        "their neighbours. By default it is the bench file's, or else additive."
+    ),
 ]
 CellTable = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Read the cell's states from this table.")
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Read the cell's transmission in each state from this table."
+    ),
 ]
 
 
@@ -103,7 +120,7 @@ def print_summary(as_json: bool, summary: Mapping[str, Any], **paths: Path | str
     else:
         _print_rates(summary)
     for finding in summary["findings"]:
-        out.print(f"* {finding}", soft_wrap=False)
+        out.print(f"* {finding}")
     for name, path in paths.items():
         out.print(f"{name}: {path}")
 
@@ -129,7 +146,7 @@ def _print_rates(summary: Mapping[str, Any]) -> None:
         bit_s = "" if summary["static"] else f", or {summary['carried_bit_s']:,.0f} bit/s"
         rate = f"{summary['carried_rate']:.2f} bit/s/Hz{bit_s}"
         out.print(f"carried rate, {kind}: {rate}", style="bold")
-        out.print(describe_codes(summary), soft_wrap=False)
+        out.print(f"{describe_share(summary)} {describe_codes(summary)}".strip())
     if summary["gain_error_db"] is not None:
         out.print(f"The users' gains are within {summary['gain_error_db']:.0f} dB of the weights'.")
     out.print(_rates_table(summary))

@@ -5,7 +5,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from trtc_hw.app.terminal import printable
+from trtc_hw.terminal import printable
 
 PROMPT = "prompt"  # The stage that is reported just before the user is asked something.
 

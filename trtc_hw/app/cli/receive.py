@@ -12,7 +12,6 @@ from trtc_hw.app.cli.transfer import finish_transfer
 from trtc_hw.app.results.run_folder import fresh_folder
 from trtc_hw.app.transfer import receiving
 from trtc_hw.drivers.capture.stored import SAMPLE_TYPES
-from trtc_hw.kernel_cache import announce_compiling
 
 
 def receive(
@@ -29,16 +28,15 @@ def receive(
         int | None, typer.Option(help="The group to decode, if air.json has several.")
     ] = None,
     sample_type: Annotated[
-        str | None, typer.Option(metavar="TYPE", help=f"Of raw samples: {SAMPLE_TYPES}.")
+        str | None, typer.Option(metavar="TYPE", help=f"The format of raw samples: {SAMPLE_TYPES}.")
     ] = None,
     sample_rate_hz: Annotated[
         float | None, typer.Option(help="Samples a second, if the recording does not say.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Decode a file from a recording alone."""
+    """Decode a file that was sent, from a radio's recording of it."""
     folder = out or fresh_folder("receive")
-    announce_compiling()
     with output.progress_bars() as progress:
         transfer = receiving.receive(
             recording,

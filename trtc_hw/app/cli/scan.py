@@ -19,7 +19,7 @@ from trtc_hw.app.scans.summary import Facts, summarise_scan
 from trtc_hw.units import power_db
 
 _MOST_ROWS = 24  # of a table in the terminal
-_PATTERNS, _ANGLES, _GAIN = "What to read", "Against angle", "Gain"
+_PATTERNS, _ANGLES, _GAIN = "Which patterns to read", "With a positioner", "Antenna gain"
 
 
 def _option(panel: str, help_text: str, *names: str, metavar: str | None = None) -> Any:
@@ -32,14 +32,15 @@ def hold(
         str,
         typer.Argument(
             metavar="PATTERN",
-            help=f"Hex as in a pattern log, a file, or a name: {NAMES}. Cells count from 0.",
+            help=f"The cells' states in hex, such as 0x80F1; a file; or a name: {NAMES}. "
+            "Rows, columns and cells count from 0.",
         ),
     ],
     read: Annotated[bool, typer.Option("--read", help="Print each user's reading.")] = False,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Latch one pattern, and leave it on the surface."""
+    """Set the cells to one pattern, and leave it on the panel."""
     held = holding.hold(bench, pattern, read=read, trace_file=output.trace_file(trace))
     experiment, rows = held.experiment, held.states.tolist()
     facts: Facts = {"pattern": held.pattern, "states": rows, "simulated": held.simulated}
@@ -62,7 +63,9 @@ def scan(
     bench: BenchPath,
     patterns: Annotated[
         str | None,
-        _option(_PATTERNS, "A file of patterns, or one as for `trtc hold`.", metavar="FILE"),
+        _option(
+            _PATTERNS, "A file of patterns, or one pattern as `trtc hold` takes it.", metavar="FILE"
+        ),
     ] = None,
     beams: Annotated[
         str | None,
@@ -72,16 +75,23 @@ def scan(
         str | None, _option(_PATTERNS, "The beams' elevations; by default 0.", metavar="DEGREES")
     ] = None,
     codes: Annotated[
-        Path | None, _option(_PATTERNS, "The codes of this result.", metavar="RESULT")
+        Path | None,
+        _option(_PATTERNS, "The codes in this folder, from `run` or `map`.", metavar="RESULT"),
     ] = None,
     greedy: Annotated[
-        bool, _option(_PATTERNS, "The pattern that one greedy pass finds.", "--greedy")
+        bool,
+        _option(
+            _PATTERNS,
+            "Search for a pattern: switch each cell in turn, and keep what raises the level.",
+            "--greedy",
+        ),
     ] = False,
     calibration: Annotated[
         Path | None,
         _option(
             _PATTERNS,
-            "Aim and predict from these measured cells, and compare the greedy pass with them.",
+            "Use this folder's calibration to aim the beams and predict their levels, and "
+            "compare its best pattern with that of --greedy.",
             metavar="RUN",
         ),
     ] = None,
@@ -89,15 +99,21 @@ def scan(
         str | None,
         _option(
             _ANGLES,
-            "The positioner's azimuths: a list, or FIRST:LAST:STEP with both ends.",
+            "The positioner's azimuths: a list, or FIRST:LAST:STEP, which includes both ends.",
             metavar="DEGREES",
         ),
     ] = None,
     elevations: Annotated[
-        str | None, _option(_ANGLES, "Its elevations; by default 0.", metavar="DEGREES")
+        str | None,
+        _option(_ANGLES, "The positioner's elevations; by default 0.", metavar="DEGREES"),
     ] = None,
     reference: Annotated[
-        Path | None, _option(_GAIN, "Give gains over this earlier scan.", metavar="DIR")
+        Path | None,
+        _option(
+            _GAIN,
+            "Give gains relative to this earlier scan, such as one of a standard horn.",
+            metavar="DIR",
+        ),
     ] = None,
     reference_gain_dbi: Annotated[
         float | None, _option(_GAIN, "The gain of the antenna in that scan.")
@@ -114,7 +130,7 @@ def scan(
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Read and rank a list of patterns; with --angles, measure their radiation patterns."""
+    """Read and rank a list of cell patterns, or measure their radiation patterns."""
     with resumable("scan", out, resume) as (folder, hooks):
         done = scanning.scan(
             bench,
@@ -160,4 +176,4 @@ def _print_scan(done: Scan, summary: Facts) -> None:
         if (gain_db := greedy["calibration_gain_db"]) is not None:
             lines[-1] += f" The calibration's pattern gains {gain_db:+.2f} dB over it."
     lines += [f"* {line}" for line in (*tables.remarks(summary), *summary["findings"])]
-    output.out.print("\n".join(lines), soft_wrap=False)
+    output.out.print("\n".join(lines))

@@ -17,6 +17,7 @@ from trtc_hw.cell import Cell
 from trtc_hw.drivers.files.parsing.binary import read_npz
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
+from trtc_hw.mapping import AUTO
 from trtc_hw.sim.bench import serve_bench
 from trtc_hw.sim.generator import GENERATOR_MODELS
 from trtc_hw.sim.impairments import PRESETS
@@ -40,7 +41,11 @@ def sim(
         "sim-bench.toml"
     ),
     surface: Annotated[
-        str, typer.Option(help="The controller: trtc, opensourceris or line.")
+        str,
+        typer.Option(
+            help="The controller to emulate: trtc (our firmware), opensourceris, or "
+            "line (your own)."
+        ),
     ] = "trtc",
     vna: Annotated[
         str,
@@ -53,10 +58,13 @@ def sim(
     ] = "pna",
     generator: Annotated[
         str | None,
-        typer.Option(help=f"The source without a VNA: {', '.join(GENERATOR_MODELS)}."),
+        typer.Option(
+            help=f"The signal generator, if there is no VNA: {', '.join(GENERATOR_MODELS)}."
+        ),
     ] = None,
     radio: Annotated[
-        str | None, typer.Option(help=f"The users' radios: {', '.join(PRESETS)}.")
+        str | None,
+        typer.Option(help=f"The users' radios, with their faults: {', '.join(PRESETS)}."),
     ] = None,
     rows: Annotated[
         int | None, typer.Option(help="Rows of elements: by default 4, or 16 for opensourceris.")
@@ -68,13 +76,18 @@ def sim(
     frequency_hz: Annotated[float, typer.Option(help="The working frequency.")] = 5.5e9,
     groups: Annotated[
         str | None,
-        typer.Option(help="The group of each user: by default 0,0,1,1, or 0 for an analyser."),
+        typer.Option(
+            metavar="0,0,1,1",
+            help="One number for each user: its group. Users in a group get the same data. "
+            "The default is 0,0,1,1, or 0 for a spectrum analyser.",
+        ),
     ] = None,
     position_m: Annotated[
         list[str] | None,
         typer.Option(
             metavar="X,Y,Z",
-            help="A user's position. Give one for each user, or none for random ones.",
+            help="A user's position in metres. Repeat it for each user, or leave it out for "
+            "random ones.",
         ),
     ] = None,
     line_of_sight: Annotated[
@@ -89,33 +102,43 @@ def sim(
     ] = None,
     seed: Seed = 0,
     surface_port: Annotated[
-        int, typer.Option(min=0, max=65535, help="The controller's TCP port; 0 is any.")
+        int, typer.Option(min=0, max=65535, help="The controller's TCP port; 0 takes a free one.")
     ] = 0,
     vna_port: Annotated[
-        int, typer.Option(min=0, max=65535, help="The VNA's TCP port; 0 is any.")
+        int, typer.Option(min=0, max=65535, help="The VNA's TCP port; 0 takes a free one.")
     ] = 0,
     board: Annotated[
-        str | None, _rehearsal(f"Take a board's limits: {' or '.join(BOARDS)}.")
+        str | None,
+        _rehearsal(f"Give the controller the memory and speed of a board: {' or '.join(BOARDS)}."),
     ] = None,
     chains: Annotated[int, _rehearsal("Chains of shift registers on that board.")] = 1,
     baud: Annotated[
-        int | None, _rehearsal("The serial wire's speed. By default it takes no time.")
+        int | None, _rehearsal("The serial port's baud rate. By default, transfers take no time.")
     ] = None,
-    reading_s: Annotated[float, _rehearsal("The VNA's time for one reading, such as 0.022.")] = 0.0,
+    reading_s: Annotated[
+        float, _rehearsal("The VNA's seconds for one reading, such as 0.022.")
+    ] = 0.0,
     stuck: Annotated[
         str | None, _trouble("Elements that stay in one state.", metavar="3,7")
     ] = None,
     coupling_db: Annotated[
         float | None, _trouble("Coupling between neighbouring cells, such as -20.")
     ] = None,
-    drift_deg_per_s: Annotated[float, _trouble("Drift of the cables' phase.")] = 0.0,
-    settling_s: Annotated[float, _trouble("The cells' time constant.")] = 0.0,
+    drift_deg_per_s: Annotated[
+        float, _trouble("Drift of the cables' phase, in degrees a second.")
+    ] = 0.0,
+    settling_s: Annotated[
+        float, _trouble("The time constant with which a cell settles, in seconds.")
+    ] = 0.0,
     bad_triggers: Annotated[
-        float, _trouble("The share of triggers that are dropped or doubled.")
+        float, _trouble("The share of triggers, from 0 to 1, that are dropped or doubled.")
     ] = 0.0,
     as_json: AsJson = False,
 ) -> None:
-    """Serve a simulated bench on loopback until Ctrl-C, and write its bench file."""
+    """Simulate a panel and its instruments until Ctrl-C, and write a bench file for them.
+
+    Use that file with any other command, from another terminal on this computer.
+    """
     if out.exists() and not _is_unedited(out.read_bytes()):
         raise InputError(
             f"{out} has been edited or is your own, so it is kept: choose another --out"
@@ -155,7 +178,7 @@ def sim(
         radio=radio,
     ) as served:
         served.vna.trigger_input.spoil(bad_triggers, seed)
-        text = simulation.simulated_bench_text(world, served, labels, surface, vna).encode()
+        text = simulation.simulated_bench_text(world, served, labels, surface, vna, AUTO).encode()
         write_atomically(out, _checksum_line(text) + text)
         found = {
             "port": served.surface_port,

@@ -26,20 +26,32 @@ def steer(
     bench: BenchPath,
     azimuth_deg: Annotated[
         float | None,
-        typer.Option("--azimuth-deg", "--azimuth", help="To the right, seen from the front."),
+        typer.Option(
+            "--azimuth-deg",
+            "--azimuth",
+            help="The beam's azimuth: positive to the right, seen from the front.",
+        ),
     ] = None,
     elevation_deg: Annotated[
-        float | None, typer.Option("--elevation-deg", "--elevation", help="Upwards.")
+        float | None,
+        typer.Option(
+            "--elevation-deg", "--elevation", help="The beam's elevation: positive upwards."
+        ),
     ] = None,
     focus_m: Annotated[
         str | None,
-        typer.Option("--focus-m", "--focus", metavar="X,Y,Z", help="Focus on this spot instead."),
+        typer.Option(
+            "--focus-m",
+            "--focus",
+            metavar="X,Y,Z",
+            help="Focus on this spot, in metres from the panel's centre.",
+        ),
     ] = None,
     calibration: Annotated[
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="Use the cells that this result measured, and not geometry alone.",
+            help="Use the cells' responses as measured in this folder, and not geometry alone.",
             rich_help_panel=_MEASURED,
         ),
     ] = None,
@@ -53,14 +65,15 @@ def steer(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Point from this user's calibration; by default the one closest to a direct path.",
+            help="Point the beam from the cells as this user saw them; by default the user whose "
+            "channel is closest to a direct path.",
             rich_help_panel=_MEASURED,
         ),
     ] = None,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
-    """Point a beam, focus on a spot, or serve some users and null others. It reads no receiver."""
+    """Point a beam, focus on a spot, or serve some users and null others."""
     angled = azimuth_deg is not None or elevation_deg is not None
     pointed = angled or (focus_m is None and not users and not nulls)
     steered = loop.steer(

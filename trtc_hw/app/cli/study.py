@@ -33,7 +33,7 @@ def study(
     ] = None,
     seed: Annotated[int | None, typer.Option(metavar="S", help="Seed of the draws.")] = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="W", help="Local processes; by default one a core.")
+        int | None, typer.Option(metavar="W", help="Local processes; by default one for each core.")
     ] = None,
     out: OutFolder = None,
     methods: Annotated[str | None, typer.Option(metavar="A,B", help=_METHODS_HELP)] = None,

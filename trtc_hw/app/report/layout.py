@@ -65,6 +65,12 @@ def grid_of(count: int, *, across: int = 4, height_in: float = 2.3) -> tuple[Fig
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def constellation_grid(count: int, most_points: int) -> tuple[Figure, list[Axes]]:
+    """Square plots, which are larger if there are few, or if their points lie close together."""
+    roomy = count <= 2 or (count <= 4 and most_points > 64)
+    return grid_of(count, across=2, height_in=3.8) if roomy else grid_of(count)
+
+
 def user_labels(result: Result) -> list[str]:
     """The names of the users that are drawn, wrapped to fit over a small plot."""
     users = result.experiment.users[:MOST_PANELS]

@@ -35,6 +35,10 @@ def _draw(result: Result) -> dict[str, Figure | None]:
 
 def _page(result: Result, appendix: str, figures: dict[str, str]) -> str:
     harmonics, summary = _spectrum(result), summarise(result)
+    levels_db = None if harmonics is None else power_db(harmonics.power / _unit_w(result))
+    wanted_db = []
+    if harmonics is not None and levels_db is not None:
+        wanted_db = levels_db[:, list(harmonics.orders).index(1)].tolist()
     return page_template("report.html.jinja").render(
         appendix=appendix,
         result=result,
@@ -47,7 +51,8 @@ def _page(result: Result, appendix: str, figures: dict[str, str]) -> str:
         kinds=list(result.rates),
         figures=figures,
         harmonics=harmonics,
-        harmonics_db=harmonics and power_db(harmonics.power / _unit_w(result)),
+        harmonics_db=levels_db,
+        wanted_db=wanted_db,
         radiated=harmonics and _radiated_shares(result),
         most_users=MOST_PANELS,
         version=__version__,

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from trtc_hw.app.report.layout import COLOURS, GREY, WIDTH_IN, grid_of, user_labels
+from trtc_hw.app.report.layout import COLOURS, GREY, WIDTH_IN, constellation_grid, user_labels
 from trtc_hw.app.results.band_rates import band_rates
 from trtc_hw.app.results.result import Result
 from trtc_hw.calibration.model import surface_power
@@ -50,14 +50,15 @@ def constellations(result: Result) -> Figure | None:
     if codes is None or codes.static:
         return None
     names = user_labels(result)
-    figure, plots = grid_of(len(names))
+    figure, plots = constellation_grid(len(names), max(each.size for each in codes.points))
     shown = np.random.default_rng(0).permutation(codes.symbols.shape[1])[:MOST_POINTS]
     parts = {"predicted": codes, "measured": result.measurement}
     for user, (axes, name) in enumerate(zip(plots, names, strict=True)):
         group = result.experiment.users[user].group
         sent, wanted, reach = codes.symbols[group], codes.points[group], 1.5
         scale = min(1, 3 / np.sqrt(wanted.size))  # Denser constellations need smaller markers.
-        axes.plot(wanted.real, wanted.imag, "k+", ms=14 * scale, mew=0.7 * scale**0.5, label="sent")
+        crosses = {"ms": 14 * scale, "mew": 0.8 * scale**0.5, "zorder": 3}
+        axes.plot(wanted.real, wanted.imag, "k+", label="sent", **crosses)
         for (kind, part), size in zip(parts.items(), scale**0.5 * np.array([5, 2.5]), strict=True):
             if part is not None and (
                 gain := np.vdot(sent, part.received[user]) / np.vdot(sent, sent)

@@ -10,8 +10,9 @@ from trtc_hw.app.results.table_plan import DEFAULT_SLOTS, limits_of
 from trtc_hw.arrays import BoolArray, FloatArray, IntArray
 from trtc_hw.calibration import tile_map
 from trtc_hw.calibration.health.diagnosis import name_users
+from trtc_hw.mapping import frames_that_fit
 from trtc_hw.problem import Problem
-from trtc_hw.rates import Rates, turn_rates
+from trtc_hw.rates import Rates, lowest_in_groups, turn_rates
 from trtc_hw.units import power_db
 
 SHORTFALL = 0.05  # Report a measured rate that differs from the predicted one by this share,
@@ -23,6 +24,13 @@ LEAST_RATE, LEAST_SHARE = 0.01, 0.02
 WEAK_USER_DB, WEAK_USER_SHARE = 10.0, 0.5
 LEAST_SNR_ALONE = 1.0  # Below this, a user gets little under any objective.
 MOST_LISTED_TILES = 8
+# Against QPSK's Shannon ceiling, a dense constellation loses up to about this much SINR, to its
+# peaks and its shape. It is advised if it would still carry this many times as much.
+DENSE_LOSS_DB, WORTHWHILE_GAIN = 4.0, 1.15
+_DROPPED = (
+    'The objective "sum" drops a group when that raises the total. To serve every group, '
+    'set solver.objective = "max_min", or pass --objective max_min to solve or map.'
+)
 
 
 def findings_of(result: Result) -> Iterator[str]:
@@ -31,6 +39,7 @@ def findings_of(result: Result) -> Iterator[str]:
     yield from _weak_users(result)
     yield from _unserved_groups(result)
     yield from _static_above_ideal(result)
+    yield from _default_constellation(result)
     yield from _table(result)
     yield from _measurement(result)
     yield from result.all_notes
@@ -153,10 +162,13 @@ def _why_unserved(result: Result, unserved: BoolArray) -> str:
     beams, problem = result.beams, result.problem
     assert beams is not None and problem is not None
     concerned = unserved[problem.groups] | _shares_one_rate(result)
+    dropped = not unserved.all() and problem.objective == "sum" and not beams.static
     if (too_weak := concerned & (_snr_alone(problem) < LEAST_SNR_ALONE)).any():
+        others = set(np.flatnonzero(unserved)) - set(problem.groups[too_weak])
+        also = f" {_DROPPED}" if others and dropped and not beams.given else ""
         return (
             f"The signal of {_named(result, too_weak)} is too weak, even alone: check the "
-            "channels, the power and the noise."
+            f"channels, the power and the noise.{also}"
         )
     if (
         result.codes is not None
@@ -168,11 +180,8 @@ def _why_unserved(result: Result, unserved: BoolArray) -> str:
         )
     if beams.given:
         return "The weights that were given may leave them out."
-    if not unserved.all() and problem.objective == "sum" and not beams.static:
-        return (
-            'The objective "sum" drops a group when that raises the total. To serve every group, '
-            'set solver.objective = "max_min", or pass --objective max_min to solve or map.'
-        )
+    if dropped:
+        return _DROPPED
     return (
         "Each user could be served alone, so there may be too many users or too few slots, or the "
         "users' channels may be too much alike."
@@ -194,6 +203,24 @@ def _static_above_ideal(result: Result) -> Iterator[str]:
             "reaches the users whatever the pattern. The ideal rate counts only the switched part, "
             "but the pattern is chosen to add in phase with the leakage. Without the leakage, the "
             f"Shannon ceiling would be {without.sum_rate:.2f} bit/s/Hz, not {codes.sum_rate:.2f}."
+        )
+
+
+def _default_constellation(result: Result) -> Iterator[str]:
+    """Advise "auto" where QPSK was not asked for, and more bits would both fit and get through."""
+    codes, experiment, carried = result.codes, result.experiment, result.carried_rate
+    if codes is None or codes.constellation != "qpsk" or experiment.constellation_chosen:
+        return
+    if experiment.codes.constellation != "qpsk" or not carried:
+        return
+    sinr = lowest_in_groups(list(result.rates.values())[-1].sinr, experiment.groups)
+    bits = np.log2(1 + sinr * 10 ** (-DENSE_LOSS_DB / 10)).sum()
+    room = frames_that_fit(len(result.tiles), codes.states.shape[2], limits_of(result))
+    if min(bits, room.bit_length() - 1) > WORTHWHILE_GAIN * carried:
+        yield (
+            "The constellation limits the rate: QPSK, the default, carries at most 2 bits a symbol "
+            'for each group, and the SINR allows more. Set codes.constellation = "auto" in the '
+            "bench file, or pass --constellation auto to `trtc map`."
         )
 
 

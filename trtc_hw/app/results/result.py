@@ -9,12 +9,14 @@ from trtc_hw.app.bench.experiment import Experiment
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration import Calibration
 from trtc_hw.cell import Cell
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import Codes
 from trtc_hw.problem import Problem
 from trtc_hw.rates import Rates
 
 
+@shown("frequencies_hz")
 @dataclass(frozen=True, eq=False)
 class Band:
     """One calibration for each frequency of a sweep."""
@@ -23,6 +25,7 @@ class Band:
     calibrations: tuple[Calibration, ...]
 
 
+@shown("weights", "static", "converged", "message")
 @dataclass(frozen=True, eq=False)
 class Beams:
     """Ideal weights, tiles x groups. When `static`, each column has the panel to itself in turn."""
@@ -35,6 +38,7 @@ class Beams:
     given: bool = False  # the weights came from the user's file, not from a solver
 
 
+@shown("slot_values", "received", "tried_predicted", "tried_measured")
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """What the VNA read for the codes, scaled to root watts at the link's feed power."""
@@ -49,6 +53,7 @@ class Measurement:
     noise_std: FloatArray | None = None  # users: of one reading, in root watts
 
 
+@shown()
 @dataclass(frozen=True, eq=False)
 class Result:
     """`problem`, `beams` and `codes` have one entry for each tile; `states` has each element's."""

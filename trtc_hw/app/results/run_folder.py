@@ -13,6 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from trtc_hw import __version__
+from trtc_hw.app.notebook import in_a_notebook
 from trtc_hw.app.results.npz import RESULT_FILE, check_format_version, save_result
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.summary import summarise
@@ -66,15 +67,25 @@ def fresh_folder(command: str) -> Path:
     return unused_path(Path("runs") / f"{datetime.now():%Y%m%d-%H%M%S}-{command}")
 
 
-def unused_path(path: Path) -> Path:
-    """`path`, or else the first of NAME-2, NAME-3 and so on that does not exist."""
+def unused_path(path: str | Path) -> Path:
+    """`path`, or else the first of NAME-2, NAME-3 and so on that does not exist.
+
+    With it, a script or a notebook's cell can be run again, and keeps what it stored before.
+    """
+    path = Path(path)
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
     return next(other for other in numbered if not other.exists()) if path.exists() else path
 
 
 def check_unused(path: Path) -> None:
     if path.exists():
-        raise InputError(f"{path} exists, and is never overwritten: choose another name")
+        raise InputError(
+            f"{path} exists, and is never overwritten: choose another name{_hint(path)}"
+        )
+
+
+def _hint(path: Path) -> str:
+    return f", as app.unused_path({str(path)!r}) does" if in_a_notebook() else ""
 
 
 @contextmanager
@@ -136,7 +147,7 @@ def _new(path: Path, command: str) -> dict[str, Any]:
         if (path / name).exists():
             raise InputError(
                 f"{path} already holds {name}, and a run is never overwritten: "
-                "choose another folder"
+                f"choose another folder{_hint(path)}"
             )
     return {
         "format": FORMAT,

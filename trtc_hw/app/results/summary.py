@@ -9,7 +9,7 @@ from trtc_hw.app.results.findings import findings_of
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.table_plan import limits_of, planned_slot_s
 from trtc_hw.calibration import Calibration, Diagnosis, diagnose
-from trtc_hw.mapping import AUTO, CONSTELLATIONS
+from trtc_hw.mapping import AUTO
 from trtc_hw.rates import Rates
 from trtc_hw.units import power_db
 
@@ -39,6 +39,7 @@ def summarise(result: Result) -> dict[str, Any]:
         "ideal_rate": result.ideal_rate,
         "predicted_rate": result.predicted_rate,
         "measured_rate": result.measured_rate,
+        "share_of_ideal": _share_of_ideal(result),
         "objective": result.experiment.solver.objective,
         "static": None if result.beams is None else result.beams.static,
         "auto_constellation": result.experiment.codes.constellation == AUTO,
@@ -78,16 +79,30 @@ def describe_codes(summary: Mapping[str, Any]) -> str:
         return "The patterns are static. The feed carries the symbols, and sets their rate."
     names = summary["constellations"]
     which = names[0] if len(set(names)) == 1 else f"{', '.join(names)} (by group)"
-    most_bits = sum(np.log2(CONSTELLATIONS[name].size) for name in names)
-    limited = 0.95 * most_bits < summary["carried_rate"] < 0.8 * summary["predicted_rate"]
-    advice = ""
-    if limited and not summary["auto_constellation"]:
-        advice = ' The constellation limits the rate: "auto" chooses the best that fits.'
     return (
         f"The codes are {summary['frames']:,} {'sampled ' * summary['sampled']}frames of {which}, "
         f"each {summary['slots']} slots of {summary['slot_s'] * 1e6:.6g} us. Users listen at the "
-        f"+1 harmonic, {summary['harmonic_offset_hz']:,.6g} Hz above the carrier.{advice}"
+        f"+1 harmonic, {summary['harmonic_offset_hz']:,.6g} Hz above the carrier."
     )
+
+
+def describe_share(summary: Mapping[str, Any]) -> str:
+    """A sentence to follow the carried rate, or nothing."""
+    if summary["share_of_ideal"] is None:
+        return ""
+    share, ideal = summary["share_of_ideal"], summary["ideal_rate"]
+    return f"That is {share:.0%} of the ideal rate, {ideal:.2f} bit/s/Hz."
+
+
+def _share_of_ideal(result: Result) -> float | None:
+    """The rate of a user's own weights is no ideal, since the mapper may do far better."""
+    if (
+        result.carried_rate is None
+        or not result.ideal_rate
+        or (result.beams and result.beams.given)
+    ):
+        return None
+    return result.carried_rate / result.ideal_rate
 
 
 def _rate_fields(rates: Mapping[str, Rates], who: str, index: int) -> dict[str, float]:

@@ -20,8 +20,10 @@ from trtc_hw.app.hardware import (
 from trtc_hw.app.scans.patterns import PatternSource, one_pattern, pattern_text
 from trtc_hw.arrays import ComplexArray, IntArray
 from trtc_hw.calibration.acquire.instruments import Instruments, Step, values_of
+from trtc_hw.display import shown
 
 
+@shown("pattern", "states", "readings", "notes")
 @dataclass(frozen=True, eq=False)
 class Held:
     states: IntArray  # rows x columns, seen from the front

@@ -11,6 +11,7 @@ from trtc_hw.app.results.npz import load_fields, save_fields
 from trtc_hw.app.results.run_folder import RECORD_FILE, SCAN_FILE, read_record
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquire.instruments import at_working_frequency
+from trtc_hw.display import shown
 from trtc_hw.drivers.files.parsing.binary import npz_members
 from trtc_hw.errors import InputError
 from trtc_hw.mapping.model.harmonics import slot_phasors
@@ -63,6 +64,7 @@ class Reference:
     gain_dbi: float | None = None
 
 
+@shown()
 @dataclass(frozen=True, eq=False)
 class Scan:
     """A scan's readings. Without angles, the two axes of angle have one entry each.

@@ -66,7 +66,10 @@ def map_codes(
         slot_s=slot_s,
     )
     solver = changed(result.experiment.solver, objective=objective)
-    experiment = changed(result.experiment, codes=settings, solver=solver, board=board)
+    chosen = result.experiment.constellation_chosen or constellation is not None
+    experiment = changed(
+        result.experiment, codes=settings, solver=solver, board=board, constellation_chosen=chosen
+    )
     result = replace(result, experiment=experiment, cell=cell or result.cell, measurement=None)
     plan, slot_s = None, None
     if not is_static(result):

@@ -16,6 +16,7 @@ from trtc_hw.cell import Cell
 from trtc_hw.errors import InputError
 from trtc_hw.mapping import check_weights
 from trtc_hw.mapping.model.codes import useful_peak
+from trtc_hw.precompile import start_compiling
 from trtc_hw.problem import Problem, group_labels
 from trtc_hw.rates import turn_rates, weight_rates
 from trtc_hw.solver import solve
@@ -42,6 +43,7 @@ def solve_weights(
     `method` is a solver's name, and `objective` is "sum" or "max_min". `groups` (one label for each
     user), `noise_dbm` and `feed_power_dbm` apply to a calibration only.
     """
+    start_compiling()
     start_s = time.perf_counter()
     if result.calibration is None and (groups, noise_dbm, feed_power_dbm) != (None, None, None):
         raise InputError("groups, noise and feed power can be changed only for a calibration")

@@ -31,10 +31,6 @@ POLL_S = 0.2  # On Windows, Ctrl-C cannot interrupt a wait.
 _Replies = SimpleQueue[tuple["_Worker", str]]
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class _Worker:
     def __init__(self, replies: _Replies) -> None:
         self.task: Task | None = None

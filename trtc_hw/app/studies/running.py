@@ -11,18 +11,21 @@ from typing import Any
 from trtc_hw.app.studies import store, tables
 from trtc_hw.app.studies.built_in import BUILT_IN
 from trtc_hw.app.studies.cluster import run_on_cluster
-from trtc_hw.app.studies.processes import run_on_processes, usable_cores
+from trtc_hw.app.studies.processes import run_on_processes
 from trtc_hw.app.studies.schema import Study, load_study
 from trtc_hw.app.studies.trial import Task
 from trtc_hw.app.validation import changed
 from trtc_hw.arrays import whole_number
 from trtc_hw.calibration.acquire.instruments import Progress
+from trtc_hw.display import shown
 from trtc_hw.drivers.files.writing import csv_text, write_atomically
 from trtc_hw.errors import InputError, TrtcError
+from trtc_hw.precompile import usable_cores
 
 MAX_WORKERS = 1024
 
 
+@shown("folder", "failures")
 @dataclass(frozen=True)
 class StudyResult:
     """`rows` are those of summary.csv in `folder`. `failures` counts failed runs by their cause."""

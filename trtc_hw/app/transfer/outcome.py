@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from trtc_hw.air import AirFormat, Reception
+from trtc_hw.display import shown
 
 RECEIVED_FOLDER = "received"
 
@@ -33,6 +34,7 @@ class Delivery:
         return 8 * len(self.reception.content or b"") / time_s if self.file else 0.0
 
 
+@shown()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Transfer:
     """The outcome of `send` or `receive`. With no [capture], `users` is empty."""

@@ -66,7 +66,12 @@ def _report(
             f"the folder has no {SIGNALS_FILE}. Run `trtc receive` on one of the transfer's "
             "recordings, and take the figures from that"
         )
-    return Report(lambda: draw(signals), page, summary["simulated"], why_empty=why_empty)
+    return Report(
+        lambda: draw(signals, 1 / (summary["slot_s"] * summary["slots"])),
+        page,
+        summary["simulated"],
+        why_empty=why_empty,
+    )
 
 
 def _copy_in(folder: Path, recorded: str | None) -> bytes | None:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, complex_array, int_array
 from trtc_hw.cell import Cell
+from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.mapping.model.carried import (
     best_gaussian_bits,
@@ -31,6 +32,7 @@ ENTRIES_PER_BLOCK = 2**18
 STATE_TYPE = np.int16  # small, since tables are large; signed, so that arithmetic does not wrap
 
 
+@shown("carried_rate", "sum_rate", "constellation", "sampled", "states")
 @dataclass(frozen=True, eq=False)
 class Codes:
     """The state of each element in each slot of each frame, and what that is predicted to deliver.
