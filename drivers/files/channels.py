@@ -38,6 +38,7 @@ from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_ELEMENTS, MAX_USERS, check_limit
 
 _SPARE_COLUMNS = 16
+_MOST_GAIN = 3.0  # The mean magnitude of a normalised channel is near 1.
 _MATLAB_FACTOR = re.compile(r"\de[+-]\d+ \*\s*$", re.MULTILINE)
 _AS_COLUMNS = (
     "transpose it, and conjugate it too if its columns are the h_k of y = h_k^H x "
@@ -72,15 +73,7 @@ def read_channels(
     the arrays of a .mat or .npz file, and `sheet` among the sheets of a workbook. `array_slice`,
     such as ":,:,0", chooses a part of the array.
     """
-    return read_channel_file(
-        path,
-        frequency_hz=frequency_hz,
-        user_ports=user_ports,
-        users=users,
-        variable=variable,
-        sheet=sheet,
-        array_slice=array_slice,
-    ).channels
+    return _read(path, frequency_hz, user_ports, users, variable, sheet, array_slice).channels
 
 
 def read_channel_file(
@@ -93,7 +86,24 @@ def read_channel_file(
     sheet: str | None = None,
     array_slice: str | None = None,
 ) -> ChannelFile:
-    """As `read_channels`, but also say what was read, and what is doubtful about it."""
+    """As `read_channels`, but also say what was read, and what is doubtful about it.
+
+    A real array whose values are too large even for a normalised channel is refused.
+    """
+    options = frequency_hz, user_ports, users, variable, sheet, array_slice
+    return _read(path, *options, only_channels=True)
+
+
+def _read(
+    path: str | Path,
+    frequency_hz: float | None,
+    user_ports: Sequence[int] | None,
+    users: int | None,
+    variable: str | None,
+    sheet: str | None,
+    array_slice: str | None,
+    only_channels: bool = False,
+) -> ChannelFile:
     with reading(path) as file:
         check_has_variables(file, variable)
         source: Array | Sweep
@@ -112,7 +122,7 @@ def read_channel_file(
             raise InputError(f"{title} {_how_to_slice(source.shape, array_slice)}")
         _check_shape(matrix.shape, title, users)
         channels = complex_array(title, matrix)
-        if not np.iscomplexobj(matrix) and np.abs(channels).max() > 1:
+        if only_channels and not np.iscomplexobj(matrix) and np.abs(channels).mean() > _MOST_GAIN:
             raise InputError(
                 f"{title} is no channel: it has no phase, and runs from {matrix.min():.4g} to "
                 f"{matrix.max():.4g}, where a passive gain is below 1. It may hold positions, or "

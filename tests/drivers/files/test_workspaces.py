@@ -219,7 +219,15 @@ def test_doubtful_arrays_get_a_finding(tmp_path, array, finding):
 @pytest.mark.parametrize("array", [PLACES, 20 * np.log10(np.abs(H)), np.array(5.5e9)])
 def test_positions_and_levels_are_refused(tmp_path, array):
     np.savez(tmp_path / "a.npz", x=array)
-    assert_refused(read_channels, tmp_path / "a.npz", "the variable x .* is no channel")
+    assert_refused(read_channel_file, tmp_path / "a.npz", "the variable x .* is no channel")
+    np.testing.assert_array_equal(read_channels(tmp_path / "a.npz"), np.atleast_2d(array))
+
+
+def test_a_normalised_real_channel_is_read_with_findings(tmp_path):
+    np.save(tmp_path / "a.npy", [[2.5, -1.0], [0.3, 1.0]])
+    found = read_channel_file(tmp_path / "a.npy")
+    assert found.channels.tolist() == [[2.5, -1.0], [0.3, 1.0]]
+    assert "no phase" in found.findings[0] and "+8.0 dB" in found.findings[1]
 
 
 def test_one_part_alone_points_to_the_whole(tmp_path):
