@@ -135,16 +135,23 @@ def _read(
 
 def _from_workspace(path: Path, variable: str | None) -> tuple[Array, str, list[str]]:
     workspace = with_parts_joined(read_workspace(path, variable), variable)
-    if variable is None and holds_log(workspace):
-        raise InputError(
-            "this is a pattern log: `trtc fit` reads it. If it holds channels too, name them with "
-            f"--variable; it has {workspace.contents()}"
-        )
-    name = workspace.choose(variable, np.iscomplexobj)
     arrays, notes = workspace.arrays, []
-    # Beside a complex array, the real ones are its settings. Beside a real one, all are suspects.
-    if not np.iscomplexobj(arrays[name]) and len(arrays) + len(workspace.unread) > 1:
-        notes.append(f"The file has {workspace.contents()}; --variable chooses.")
+    if variable is None and holds_log(workspace):
+        # A channel matrix may have a logical mask or a struct of settings beside it.
+        main = workspace.main_matrix()
+        if main is None or arrays[main].squeeze().ndim != 2:
+            raise InputError(
+                "this is a pattern log: `trtc fit` reads it. If it holds channels too, name them "
+                f"with --variable; it has {workspace.contents()}"
+            )
+        notes.append("The file may be a pattern log, which `trtc fit` reads.")
+    name = workspace.choose(variable, np.iscomplexobj)
+    # Small real arrays beside a complex one are its settings. Any other may be the channel.
+    others = [array for other, array in arrays.items() if other != name]
+    has_rival = any(a.size > (1 if np.iscomplexobj(a) else arrays[name].size) for a in others)
+    is_doubtful = not np.iscomplexobj(arrays[name]) and (others or workspace.unread)
+    if is_doubtful or (has_rival and variable is None):
+        notes.append(f"The file has {workspace.contents()}. To read another, give --variable.")
     if variable is not None and unit_of(variable) in ("re", "im") and label_of(variable):
         notes.append(f"--variable {label_of(variable)} joins its real and imaginary parts.")
     return arrays[name], "the variable " * bool(name) + workspace.title(name), notes

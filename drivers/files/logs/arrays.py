@@ -22,7 +22,10 @@ def holds_log(workspace: Workspace) -> bool:
     name = _usual_name(workspace)
     if name is None:
         return False
-    rows = max(workspace.arrays[name].shape)
+    patterns = workspace.arrays[name].squeeze()
+    if patterns.ndim == 1 and patterns.dtype.kind not in "US" and patterns.max() <= 1:
+        return False  # one pattern, or a mask of the elements
+    rows = max(patterns.shape)
     others = [array for other, array in workspace.arrays.items() if other != name]
     return any(rows in array.shape for array in others)
 

@@ -75,7 +75,7 @@ def _load_classic(content: bytes, only: str | None) -> dict[str, Any]:
             continue
         ((_, shape, kind),) = matlab.whosmat(file)
         if kind in ("cell", "struct"):
-            check_limit(f"cells in {name}", math.prod(shape), MAX_PARTS)
+            _Budget().spend(parts=math.prod(shape))  # before SciPy makes that many objects
         try:
             loaded = matlab.loadmat(file)[name]
         except Exception:

@@ -25,6 +25,7 @@ class Workspace:
 
     arrays: dict[str, Array]
     unread: tuple[str, ...] = ()  # pickles, objects, sparse matrices and links to other files
+    nested: frozenset[str] = frozenset()  # the arrays that lie in structs and cell arrays
 
     def title(self, name: str) -> str:
         array = self.arrays[name]
@@ -37,8 +38,16 @@ class Workspace:
         unread = f"; not readable: {listed(self.unread)}" * bool(self.unread)
         return (listed([self.title(name) for name in names]) or "no array") + unread
 
+    def main_matrix(self) -> str | None:
+        """The only numeric array outside structs and cells, if all those inside are smaller."""
+        sizes = {n: array.size for n, array in self.arrays.items() if array.dtype.kind in "iufc"}
+        plain = [name for name, size in sizes.items() if size > 1 and name not in self.nested]
+        if len(plain) == 1 and all(sizes[n] < sizes[plain[0]] for n in sizes if n != plain[0]):
+            return plain[0]
+        return None
+
     def choose(self, variable: str | None, suits: Callable[[Array], bool]) -> str:
-        """The variable asked for, or the only one that `suits`, or the only numeric array."""
+        """The variable asked for, or else the only numeric array that `suits`, or the main one."""
         if "" in self.arrays:
             return ""
         numeric = [name for name, array in self.arrays.items() if array.dtype.kind in "iufc"]
@@ -50,6 +59,8 @@ class Workspace:
             raise InputError(f"it has no numeric {wanted}; it has {self.contents()}")
         arrays = [name for name in numeric if self.arrays[name].size > 1]
         found = [name for name in arrays if suits(self.arrays[name])] or arrays or numeric
+        if variable is None and (main := self.main_matrix()) in found:
+            return str(main)
         # What could not be read may be the data, so a lone number beside it will not do.
         if len(found) > 1 or (not arrays and self.unread and variable is None):
             raise InputError(f"name the variable to read with --variable; it has {self.contents()}")
@@ -62,14 +73,18 @@ def read_workspace(path: Path, variable: str | None = None) -> Workspace:
     if suffix == ".npy":
         return Workspace({"": read_npy(path)})
     if suffix == ".npz":
-        found = npz_members(path)
+        found, variables = npz_members(path), {}
         unread = [f"{name} (pickled)" for name, array in found.items() if array is None]
     else:
         root = variable and re.split(r"[.{]", variable)[0]
-        leaves = _leaves(load_matlab(read_bytes(path), root))
-        found = {name[1:]: leaf for name, leaf in leaves.items()}
+        variables = load_matlab(read_bytes(path), root)
+        found = {name[1:]: leaf for name, leaf in _leaves(variables).items()}
         unread = [name for name, array in found.items() if array is None]
-    return Workspace({name: a for name, a in found.items() if a is not None}, tuple(unread))
+    arrays = {name: array for name, array in found.items() if array is not None}
+    nested = frozenset(
+        name for name in arrays if variables and arrays[name] is not variables.get(name)
+    )
+    return Workspace(arrays, tuple(unread), nested)
 
 
 def _leaves(value: Any) -> dict[str, Array | None]:
@@ -98,7 +113,7 @@ def _leaves(value: Any) -> dict[str, Array | None]:
 
 def with_parts_joined(workspace: Workspace, variable: str | None) -> Workspace:
     """Join arrays such as H_real and H_imag into H, but for a part that `variable` asks for."""
-    arrays = dict(workspace.arrays)
+    arrays, nested = dict(workspace.arrays), set(workspace.nested)
     parts = {(label_of(n), unit_of(n)): n for n, a in arrays.items() if a.dtype.kind in "iuf"}
     for (label, unit), real in parts.items():
         imaginary, name = parts.get((label, "im")), label or "re+im"
@@ -106,7 +121,9 @@ def with_parts_joined(workspace: Workspace, variable: str | None) -> Workspace:
             continue
         if arrays[real].shape == arrays[imaginary].shape:
             arrays[name] = arrays.pop(real) + 1j * arrays.pop(imaginary)
-    return Workspace(arrays, workspace.unread)
+            if real in nested:
+                nested.add(name)
+    return Workspace(arrays, workspace.unread, frozenset(nested))
 
 
 def check_has_variables(path: Path, variable: str | None) -> None:

@@ -89,6 +89,28 @@ def test_the_channel_is_found_and_named(tmp_path, write, variables, name):
         assert found.findings == ()
 
 
+@pytest.mark.parametrize(
+    ("beside", "finding"),
+    [
+        ({"mask": np.ones(5, bool)}, None),
+        ({"mask": np.ones((3, 3), bool)}, "may be a pattern log"),
+        ({"config": {"bits": [1.0, 2.0, 3.0]}}, "may be a pattern log"),
+        ({"settings": {"w": H[0]}}, "settings.w (1 x 5, complex)"),
+        ({"codebook": cells(H[0], H[1])}, "codebook (1 x 2 x 1 x 5, complex)"),
+    ],
+)
+def test_a_workspaces_one_matrix_is_read_whatever_lies_beside_it(tmp_path, beside, finding):
+    savemat(tmp_path / "a.mat", {"H": H} | beside)
+    found = read_channel_file(tmp_path / "a.mat")
+    np.testing.assert_array_equal(found.channels, H)
+    assert finding in found.findings[0] if finding else not found.findings
+
+
+def test_a_channel_in_a_struct_is_not_passed_over_for_a_smaller_array(tmp_path):
+    savemat(tmp_path / "a.mat", {"c": {"coeff": H}, "w": H[0]})
+    assert_refused(read_channels, tmp_path / "a.mat", "--variable.*c.coeff")
+
+
 def test_a_struct_array_and_version_4(tmp_path):
     users = np.array([[(row,) for row in H]], dtype=[("h", object)])
     savemat(tmp_path / "a.mat", {"users": users})
