@@ -45,6 +45,7 @@ def frequency_column(table: Table, columns: Sequence[int], chosen_hz: float | No
 
 
 def _holds_frequencies(table: Table, column: int, chosen_hz: float | None) -> bool:
+    """A column with a name of its own, such as "temp", must have the working frequency in Hz."""
     name = table.names[column]
     if unit_of(name) or names_geometry(name):
         return False
@@ -53,6 +54,8 @@ def _holds_frequencies(table: Table, column: int, chosen_hz: float | None) -> bo
     values = np.array([float(found[0]) for cell in cells if (found := _plain_number(cell))])
     if 2 * len(values) <= len(cells) or values.min() <= 0:
         return False
+    if name:
+        return _is_band(values, chosen_hz, in_any_unit=False)
     # A clock's seconds are as large as a frequency, but they hardly differ from one another.
     is_stepped = values.min() >= 1e8 and np.ptp(values) > 1e-3 * values.min()
     repeats = 4 * len(np.unique(values)) <= len(values)
@@ -65,10 +68,12 @@ def _plain_number(cell: str) -> re.Match[str] | None:
 
 
 def _is_band(values: FloatArray, chosen_hz: float | None, *, in_any_unit: bool = True) -> bool:
-    """Whether `values` have the working frequency, and none is an octave or more from it."""
+    """Whether `values` have the working frequency, and the others are plausible beside it."""
     for scale in FREQUENCY_UNITS_HZ.values() if in_any_unit else (1.0,):
         ratios = values * scale / (chosen_hz or np.inf)
-        if np.abs(ratios - 1).min() <= FREQUENCY_WANDER and 0.5 < ratios.min() <= ratios.max() < 2:
+        spread = 2 if scale == 1e9 else 20  # Small numbers are more likely a count than a band.
+        is_near = 1 / spread < ratios.min() <= ratios.max() < spread
+        if is_near and np.abs(ratios - 1).min() <= FREQUENCY_WANDER:
             return True
     return False
 
@@ -179,15 +184,18 @@ def columns_at_frequency(
         if match and (match[2] or not match.start()):
             found[column] = parse_real(match[1]) * FREQUENCY_UNITS_HZ[(match[2] or "hz").lower()]
     values = np.array(list(found.values()))
+    stems = {column: _FREQUENCY.sub("", table.names[column]).strip(" _@") for column in found}
+    # Without a name that comes at several frequencies, each column is a user in its own band.
+    is_swept = len(set(values)) > 1 and len(set(stems.values())) < len(stems)
     # Small bare numbers are more likely users, elements or angles.
-    if len(set(values)) < 2 or not (values.min() >= 1e6 or _is_band(values, chosen_hz)):
+    if not is_swept or not (values.min() >= 1e6 or _is_band(values, chosen_hz)):
         return table, list(columns), chosen_hz, []
     index = 0  # Any frequency will do for finding the other faults.
     with faults.gathered():
         index, chosen_hz = nearest_of("frequency", values, chosen_hz)
     kept = {column for column, value in found.items() if value == values[index]}
     names = [
-        _FREQUENCY.sub("", name).strip(" _@") or "reading" if column in kept else name
+        stems[column] or "reading" if column in kept else name
         for column, name in enumerate(table.names)
     ]
     note = (

@@ -201,3 +201,25 @@ def test_a_damaged_cell_does_not_hide_the_frequencies(tmp_path, cell):
     path = log_file(tmp_path, {"p": HEX, "f": band, "level": DB}, header=False)
     options = {"pattern_column": 1, "reading_columns": 3, "unit": "db"}
     assert_refused(read, path, "in column 2", 1, frequency_hz=5.5e9, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "frequency_hz"),
+    [("temp", 27.5 + COUNT % 3 / 2, 28e9), ("time_ns", 10**9 * (1 + COUNT // 8), None)],
+)
+def test_a_named_column_is_not_taken_for_frequencies(tmp_path, name, values, frequency_hz):
+    path = log_file(tmp_path, {"pattern": HEX, "db": DB, name: values})
+    assert_holds(read(path, frequency_hz), POWER)
+
+
+def test_two_bands_with_no_header(tmp_path):
+    columns = {"p": HEX, "f": np.where(COUNT < 30, 5500, 2400), "level": DB}
+    path = log_file(tmp_path, columns, header=False)
+    assert_holds(
+        read(path, 5.5e9, pattern_column=1, reading_columns=3, unit="db"), POWER, slice(30)
+    )
+
+
+def test_users_in_bands_of_their_own_are_no_sweep(tmp_path):
+    path = log_file(tmp_path, {"pattern": HEX, "a_2.4GHz_db": DB, "b_5.8GHz_db": DB})
+    assert read(path).users == ("a_2.4GHz", "b_5.8GHz")
