@@ -94,6 +94,11 @@ def table_of_arrays(
     check_limit("values", rows * len(columns), MAX_LOG_VALUES)
     notes += [f"These variables were not used: {listed(unused)}."] * bool(unused)
     cells = [_pattern_cells(patterns, name), *map(_cells, columns.values())]
+    if patterns.ndim == 1 and patterns.dtype.kind not in "US" and not layout.pattern_format:
+        raise InputError(
+            f"{name} has one number for each pattern. If its bits are the states, give "
+            "--pattern-format decimal. If it is a place in a codebook, save the states themselves"
+        )
     rows_of_cells = [list(row) for row in zip(*cells, strict=True)]
     return Table([name, *columns], 1, rows_of_cells, [*range(1, rows + 1)]), frequency_hz, notes
 

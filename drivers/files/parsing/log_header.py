@@ -11,7 +11,7 @@ from trtc_hw.drivers.files.parsing.table import (
     without_comments,
 )
 
-READING_WORDS = {"reading", "value", "s21", "level", "rssi", "rsrp"}
+READING_WORDS = {"reading", "readings", "value", "s21", "level", "rssi", "rsrp"}
 FILE_WORDS = {"file", "filename", "touchstone"}
 
 # In order of preference: a log may number its rows under "code" and spell them under "pattern".
