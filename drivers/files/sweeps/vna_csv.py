@@ -64,7 +64,7 @@ def parse_vna_csv(text: str) -> SweepRecord:
 def _with_librevna_units(table: Table, header: str, notes: list[str]) -> Table:
     """LibreVNA's S21_Magnitude is in dB, and its S21_Phase in degrees. It ends rows with a comma.
 
-    A spreadsheet drops that comma, and others use these names for linear values.
+    A spreadsheet drops that comma, and other programs write "magnitude" for linear values.
     """
     traces = {c: words(name) for c, name in enumerate(table.names) if parameter_in(name)}
     levels = [
@@ -75,8 +75,10 @@ def _with_librevna_units(table: Table, header: str, notes: list[str]) -> Table:
     if not levels:
         return table
     values = np.array([table.reals(column) for column in levels])
-    is_marked = header.startswith("Frequency,") and bool(re.search(r"[^,],\s*$", header))
-    if not is_marked and values.min() >= 0 and values.max() <= _HIGHEST_LINEAR:
+    is_named = table.names[0] == "Frequency" and table.names[levels[0]].endswith("_Magnitude")
+    is_marked = is_named and bool(re.search(r"[^,],\s*$", header))
+    has_gain = is_named and values.max() > _HIGHEST_LINEAR
+    if not is_marked and not has_gain and values.min() >= 0:
         notes.append("The magnitudes were read as linear. If they are in dB, name them as S21_db.")
         return table
     notes.append("The columns named Magnitude were read as dB, as LibreVNA writes them.")

@@ -42,6 +42,7 @@ FORMS = [
     LIBREVNA.replace(",\n", "\n"),
     "S21 Phase;S21 Magnitude;Frequency\n90;-20;1e9\n180;20;2e9\n",
     "Frequency,S21_Magnitude (linear),S21_Phase,\n1e9,0.1,90,\n2e9,10,180,\n",
+    "frequency_hz,s21_magnitude,s21_phase_deg\n1e9,0.1,90\n2e9,10,180\n",
     "freq;reTrc1_S21;imTrc1_S21;\n1e9;0;0.1;\n2e9;-10;0;\n",
     "freq[Hz];Trc1_S21[dB];Trc2_S21[°];\n1e9;-20;90;\n2e9;20;180;\n",
     "====\nANSOFT    01/02/26\n----\n  Freq [GHz]   dB(S(2,1)) []   ang_deg(S(2,1)) [deg]\n"
@@ -61,6 +62,11 @@ def test_only_librevnas_last_comma_shows_that_a_small_magnitude_is_db(tmp_path, 
     path = save(tmp_path, "a.csv", f"Frequency,S21_Magnitude,S21_Phase{end}\n1e9,0.5,0{end}\n")
     assert read_sweep(path).at("S21", 1e9) == pytest.approx(gain)
     assert note in describe_file(path)["notes"][0]
+
+
+def test_a_gain_under_librevnas_names_is_db_without_that_comma(tmp_path):
+    path = save(tmp_path, "a.csv", "Frequency,S21_Magnitude,S21_Phase\n1e9,20,0\n")
+    assert read_sweep(path).at("S21", 1e9) == pytest.approx(10)
 
 
 def test_csts_parameter_sweep_gives_a_cells_states(tmp_path):
