@@ -292,8 +292,9 @@ def _read_file(
         spectrum = parse_spectrum(document.text, document.lines)
         frequency_hz = working_frequency_hz(spectrum.frequency_hz, frequency_hz)
         power_w = spectrum.tone_w(frequency_hz)
-        notes = [f"Each trace was read at its peak next to {frequency_text(frequency_hz)}."]
-        if spectrum.power_w.max() > 100 * power_w:
+        how = "as its mean power at" if spectrum.is_zero_span else "at its peak next to"
+        notes = [f"Each trace was read {how} {frequency_text(frequency_hz)}."]
+        if not spectrum.is_zero_span and spectrum.power_w.max() > 100 * power_w:
             notes.append(
                 "Some traces are over 20 dB stronger at another frequency. If the source is "
                 "there, correct the working frequency."

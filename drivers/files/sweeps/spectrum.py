@@ -1,7 +1,7 @@
 """Read a spectrum analyser's trace: a table of frequencies and dBm, or settings above bare rows."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,8 @@ from trtc_hw.drivers.files.sweeps.sweep import (
 )
 
 _SETTING_IN_DBM = re.compile(r"(?i)\W*y[ -](axis )?units?\W+dbm\b")
+_X_UNIT = re.compile(r"(?mi)^\W*x[ -](?:axis )?units?\W+([kmg]?hz|[mu]?s)\b")
+_CENTRE = re.compile(r"(?mi)^\W*(?:center|start) freq(?:uency)?\W+(\d+(?:\.\d+)?(?:e\+?\d+)?)")
 # The line after which Keysight, Rohde & Schwarz and Siglent write a trace's points.
 _START = re.compile(r"(?i)\W*(data|trace data|values\W+(\d{1,9}))\W*$")
 
@@ -42,10 +44,14 @@ class Spectrum:
     frequency_hz: FloatArray
     power_w: FloatArray
 
+    @property
+    def is_zero_span(self) -> bool:
+        return bool(self.frequency_hz[0] == self.frequency_hz[-1])
+
     def tone_w(self, frequency_hz: float) -> float:
         """The highest power near this frequency, since a source is never exactly on a point."""
         Sweep(self.frequency_hz, {"S11": self.power_w}).check_covers(frequency_hz)
-        if self.frequency_hz[0] == self.frequency_hz[-1]:
+        if self.is_zero_span:
             return float(self.power_w.mean())
         distance_hz = np.abs(self.frequency_hz - frequency_hz)
         reach_hz = distance_hz.min() + FREQUENCY_WANDER * frequency_hz
@@ -88,8 +94,8 @@ def _start(lines: list[Line]) -> int | None:
 
 def _bare_table(lines: list[Line], start: int, last_open: int | None) -> Table:
     (line, text), rows = lines[start], lines[start + 1 :]
-    if any(re.match(r"(?i)\W*x[ -](axis )?units?\W+s\b", above) for _, above in lines[:start]):
-        raise LineError(line, "this trace runs over time; log its mean level in a column instead")
+    settings = "\n".join(above[:200] for _, above in lines[:start])
+    unit = found[1].lower() if (found := _X_UNIT.search(settings)) else "hz"
     count = re.search(r"\d+", text)
     if count and len(rows) < int(count[0]):
         raise LineError(lines[-1][0], f"the file stops before point {count[0]}: it is cut short")
@@ -101,5 +107,13 @@ def _bare_table(lines: list[Line], start: int, last_open: int | None) -> Table:
     if width < 2:
         raise LineError(rows[0][0], "expected a frequency and a level in each row")
     # An auto peak detector writes each point's lowest level after its highest.
-    names = ["frequency_hz", "dbm", *["lowest" if count else "dbm"] * (width - 2)]
-    return table_named(names, line, rows, last_open)
+    levels = ["dbm", *["lowest" if count else "dbm"] * (width - 2)]
+    table = table_named([f"frequency_{unit}", *levels], line, rows, last_open)
+    if not unit.endswith("s"):
+        return table
+    # In zero span the rows run over time, and all are at the centre frequency.
+    if (centre := _CENTRE.search(settings)) is None:
+        fault = "this trace runs over time, and no line above gives its centre frequency"
+        raise LineError(line, f"{fault}; log its mean level in a column instead")
+    rows_at_centre = [[centre[1], *row[1:]] for row in table.rows]
+    return replace(table, names=["frequency_hz", *levels], rows=rows_at_centre)

@@ -136,6 +136,9 @@ def test_a_trace_in_a_cell(tmp_path, write, separator):
         "Frequency (Hz),Amplitude (dBm)\n2399e6,-95\n2400e6,{}\n2401e6,-95\n",
         "Span,2e5\nY Axis Units,dBm\nDATA\n2399.9e6,-95\n2400e6,-90\n2400.05e6,{}\n2400.1e6,-9\n",
         "x-Unit;Hz;\ny-Unit;dBm;\nValues;2;\n2400e6;{};-99\n2401e6;-95;-99\nTrace 2:;;\n",
+        "X Axis Units,MHz\nY Axis Units,dBm\nDATA\n2399,-95\n2400,{}\n",
+        "Center Freq;2400000000.0;Hz\nx-Unit;s;\ny-Unit;dBm;\nValues;2;\n0;{0};\n0.05;{0};\n",
+        "Start Frequency,2.4e9\nX Axis Units,s\nY Axis Units,dBm\nDATA\n0,{0}\n0.05,{0}\n",
         "Y Axis Unit,dBm\nTrace Data\n2400e6,{0}\n2400e6,{0}\n",
     ],
 )
@@ -225,3 +228,9 @@ def test_two_bands_with_no_header(tmp_path):
 def test_users_in_bands_of_their_own_are_no_sweep(tmp_path):
     path = log_file(tmp_path, {"pattern": HEX, "a_2.4GHz_db": DB, "b_5.8GHz_db": DB})
     assert read(path).users == ("a_2.4GHz", "b_5.8GHz")
+
+
+def test_a_zero_span_trace_is_averaged_in_watts(tmp_path):
+    text = "Center Freq;1e9;Hz\nx-Unit;s;\ny-Unit;dBm;\nValues;2;\n0;-10;\n0.05;-20;\n"
+    found = describe_file(save(tmp_path, "a.dat", text), frequency_hz=1e9)
+    assert found["reading_dbm"] == pytest.approx(10 * np.log10(0.055))
