@@ -30,7 +30,7 @@ class Setup:
     def __init__(self, session: Session, name: str) -> None:
         self._session, self._name = session, name
         self._unanswered: set[str] = set()
-        self._takes_compound_messages = True
+        self._takes_compound_messages: bool | None = None  # until a reply shows it
         self._has_error_queue = False
 
     def begin(self) -> None:
@@ -90,14 +90,15 @@ class Setup:
         A new connection then keeps a late reply from answering the next query.
         """
         session = self._session
-        for compound in (True, False) if self._takes_compound_messages else (False,):
+        for compound in (False,) if self._takes_compound_messages is False else (True, False):
             try:
                 with session.briefly():
                     reply = session.optional(query) if compound else session.text(query)
             except LinkFault:
                 session.connect()
                 session.identify()
-                self.errors()
+                if self.errors() and self._takes_compound_messages:
+                    return None  # It has refused the query itself, so it need not be asked alone.
             else:
                 self._takes_compound_messages = compound
                 return reply

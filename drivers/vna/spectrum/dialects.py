@@ -38,10 +38,16 @@ _PREAMPLIFIER = Tidy("POW:GAIN", "OFF")
 _TEXT = Tidy("FORM", "ASC")
 _CLEAR_WRITE = Tidy("TRAC1:MODE", "WRIT", _OLD, or_headers=("TRAC1:TYPE",))
 
+
+def _level_offset(header: str) -> Tidy:
+    """No primary source confirms `header`, so Keysight's spelling is tried after it."""
+    return Tidy(header, "0", _WRONG_LEVEL, or_headers=("DISP:WIND:TRAC:Y:RLEV:OFFS",))
+
+
 _RIGOL = (
     _UNIT,
     _FREQUENCY_OFFSET,
-    Tidy("DISP:WIN:TRAC:Y:SCAL:RLEV:OFFS", "0", _WRONG_LEVEL),
+    _level_offset("DISP:WIN:TRAC:Y:SCAL:RLEV:OFFS"),
     _CLEAR_WRITE,
     _SWEEP_TIME,
     _VIDEO,
@@ -115,12 +121,7 @@ SPECTRUM_DIALECTS = {
         tidy=(
             _UNIT,
             _FREQUENCY_OFFSET,
-            Tidy(
-                "DISP:WIND:TRAC:Y:SCAL:RLEV:OFFS",
-                "0",
-                _WRONG_LEVEL,
-                or_headers=("DISP:WIND:TRAC:Y:RLEV:OFFS",),
-            ),
+            _level_offset("DISP:WIND:TRAC:Y:SCAL:RLEV:OFFS"),
             _CLEAR_WRITE,
             Tidy("DET:TRAC1", "SAMP"),  # It has no RMS detector.
             _SWEEP_TIME,

@@ -47,7 +47,9 @@ class ScpiSweeper:
         dialect, setup = self._dialect, self._setup
         # A sweep that awaits a trigger would keep *OPC? from answering.
         free_run = f"{dialect.trigger.header} {dialect.trigger.value}"
-        self._session.send([*dialect.mode, free_run, "*OPC?"], _MODE_CHANGE_S * bool(dialect.mode))
+        self._session.send([*dialect.mode, free_run])
+        if dialect.mode:
+            self._session.send(["*OPC?"], _MODE_CHANGE_S)
         setup.begin()
         overload = "an overload could go unnoticed"
         setup.tidy(

@@ -259,3 +259,13 @@ def test_the_threshold_follows_the_noise_and_falls_with_averaging():
     single, averaged = (Spectrum(np.arange(20_000.0), each) for each in (noise[0], noise.mean(0)))
     assert least_carrier_w(single, 1) == pytest.approx(2 * np.log(1e9), rel=0.05)
     assert averaged.watts.max() < least_carrier_w(averaged, 16) < 8
+
+
+def test_a_rigol_with_keysights_spelling_has_its_offset_undone():
+    with emulated_spectrum("rsa") as rig:
+        own = "DISPlay:WINdow:TRACe:Y:SCALe:RLEVel:OFFSet"
+        for header in (own, f"{own}?"):
+            rig.device.on(header, refuse, 1)
+        rig.device.stored("DISPlay:WINDow:TRACe:Y:RLEVel:OFFSet", "offset_db")
+        talk(rig.device, "DISP:WIND:TRAC:Y:RLEV:OFFS 20")
+        rig.assert_reads(rig.ready())
