@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from trtc_hw.drivers.capture.stored import PACKED_24_BITS, Run, Segment, Stored
+from trtc_hw.drivers.files.parsing.binary import read_npy_header
 from trtc_hw.errors import InputError
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
@@ -47,11 +48,8 @@ def open_wav(path: Path) -> Stored:
 
 def open_npy(path: Path) -> Stored:
     """Only the header is parsed, so nothing can be unpickled."""
-    npy = np.lib.format
     with path.open("rb") as file:
-        is_first_version = npy.read_magic(file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-        shape, by_columns, dtype = read_header(file)
+        shape, by_columns, dtype = read_npy_header(file)
         first_byte = file.tell()
     if dtype.hasobject:
         raise InputError("it holds pickled Python objects, which are never loaded")

@@ -120,7 +120,11 @@ def read_recording(
         if stored is None:
             needs.append(f"the type of its samples with --sample-type, such as {SAMPLE_TYPES}")
         if sample_rate_hz is None:
-            needs.append("its rate with --sample-rate-hz, as it has no core:sample_rate")
+            needs.append(
+                "its rate with --sample-rate-hz, as it has no core:sample_rate"
+                if stored and stored.form == "SigMF"
+                else "its rate with --sample-rate-hz"
+            )
         if without_fields and (stored is None or "air" not in stored.fields):
             needs.append(without_fields)
         if needs or stored is None:
@@ -135,7 +139,7 @@ def read_recording(
 def is_recording(path: Path) -> bool:
     """Whether its name shows it to be one. A .npy file may be one too."""
     by_name = path.name.lower().endswith(_SUFFIXES) or _is_archive(path.parent)
-    return by_name or (path.suffix[1:2].lower() in "cfs" and part_type(path.suffix[1:]) is not None)
+    return by_name or part_type(path.suffix[1:]) is not None
 
 
 def describe_recording(path: Path) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """SigMF recordings of one channel, as two files or in an archive.
 
-The sigmf library knows the sample types. Finding the bytes is done here, because the library
-unpacks a whole archive into memory, follows core:dataset to any folder, and reads the header of
-any capture but the first as samples.
+The sigmf library knows the sample types. Finding the bytes is done here, because the library (1.14)
+unpacks a compressed archive into memory, follows core:dataset to any folder, pairs an archive's
+first data with its last metadata, and in `read_samples` skips only the first capture's header.
 """
 
 import shutil

@@ -70,11 +70,11 @@ class Stored:
 
 def part_type(sample_type: str) -> np.dtype[Any] | None:
     """The type of I and of Q, for SigMF's or a radio's name of a complex type, or else None."""
-    from sigmf.sigmffile import dtype_info
-
     name = _OTHER_NAMES.get(sample_type.lower(), sample_type.lower())
     if not (found := re.fullmatch(r"(c(?:f32|f64|[iu](?:8|16|32)))(_le|_be)?", name)):
         return None
+    from sigmf.sigmffile import dtype_info  # late, since `trtc inspect` asks about any suffix
+
     part: np.dtype[Any] = dtype_info(found[1] + (found[2] or "_le"))["component_dtype"]
     return part
 

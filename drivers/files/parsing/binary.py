@@ -67,11 +67,16 @@ def unpacking(kind: str) -> Iterator[None]:
         raise InputError(f"it is cut short, damaged or not a {kind} ({error})") from error
 
 
-def _read_array(stream: IO[bytes], size: int) -> NDArray[Any] | None:
+def read_npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """An array's shape, whether it is stored by columns, and its type."""
     npy = np.lib.format
     is_first_version = npy.read_magic(stream) == (1, 0)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    return read_header(stream)
+
+
+def _read_array(stream: IO[bytes], size: int) -> NDArray[Any] | None:
+    shape, _, dtype = read_npy_header(stream)
     if dtype.hasobject:
         return None
     # An exact match also makes zipfile read to the end, where it checks the CRC.
@@ -83,4 +88,4 @@ def _read_array(stream: IO[bytes], size: int) -> NDArray[Any] | None:
             + ", or it is damaged"
         )
     stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    return np.lib.format.read_array(stream, allow_pickle=False)
