@@ -1,5 +1,6 @@
 """Turn a log that is kept as arrays, in a .mat or .npz file, into the table that others are."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -38,8 +39,8 @@ def read_pattern_array(path: Path) -> Array:
 
 def table_of_arrays(
     workspace: Workspace, layout: LogLayout, frequency_hz: float | None, faults: Faults
-) -> tuple[Table, float | None, list[str]]:
-    """Return a table with the patterns in its first column, the readings' frequency, and notes.
+) -> tuple[Table, LogLayout, float | None, list[str]]:
+    """Return a table, the layout with which to read it, the readings' frequency, and notes.
 
     Every array with an entry for each pattern gives a column, or one for each user.
     """
@@ -94,13 +95,17 @@ def table_of_arrays(
     check_limit("values", rows * len(columns), MAX_LOG_VALUES)
     notes += [f"These variables were not used: {listed(unused)}."] * bool(unused)
     cells = [_pattern_cells(patterns, name), *map(_cells, columns.values())]
+    layout = replace(layout, pattern_column=name)
     if patterns.ndim == 1 and patterns.dtype.kind not in "US" and not layout.pattern_format:
-        raise InputError(
+        layout = replace(layout, pattern_format="decimal")  # for finding the other faults
+        fault = (
             f"{name} has one number for each pattern. If its bits are the states, give "
             "--pattern-format decimal. If it is a place in a codebook, save the states themselves"
         )
+        faults.found.append(InputError(fault))
     rows_of_cells = [list(row) for row in zip(*cells, strict=True)]
-    return Table([name, *columns], 1, rows_of_cells, [*range(1, rows + 1)]), frequency_hz, notes
+    table = Table([name, *columns], 1, rows_of_cells, [*range(1, rows + 1)])
+    return table, layout, frequency_hz, notes
 
 
 def _field(name: str) -> str:

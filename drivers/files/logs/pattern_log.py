@@ -151,8 +151,8 @@ def parse_log(
     def parse(layout: LogLayout, faults: Faults) -> tuple[PatternLog, int] | None:
         with faults.gathered():
             if isinstance(source, Workspace):
-                table, chosen_hz, notes = table_of_arrays(source, layout, frequency_hz, faults)
-                layout, text = replace(layout, pattern_column=table.names[0]), ""
+                made = table_of_arrays(source, layout, frequency_hz, faults)
+                (table, layout, chosen_hz, notes), text = made, ""
             else:
                 table = log_table(source.lines, open_line(source.text), layout, source.is_sheet)
                 chosen_hz, notes, text = frequency_hz, list(source.notes), source.text

@@ -68,7 +68,7 @@ def test_a_struct_of_users_is_a_log_to_every_command(tmp_path):
         ({"configs": BITS}, "needs an array of patterns and one of readings"),
         ({"a": BITS, "b": BITS, "y": FIELD}, "--pattern-column"),
         ({"configs": BITS, "y": np.ones((ROWS, 2, 3))}, "patterns x users"),
-        ({"code": 10 + COUNT % 4, "y": FIELD}, "--pattern-format decimal"),
+        ({"code": 10 + COUNT % 4, "y": DB}, "(?s)--pattern-format decimal.*--rows.*--unit"),
         ({"code": NUMBERS * 2.0**60, "y": FIELD}, "lost their last bits"),
         ({"bits": BITS, "y": BAND.real, "f": [1e9, 2e9, 3e9]}, "(?s)--frequency-hz.*--unit"),
     ],
