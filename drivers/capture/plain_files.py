@@ -30,7 +30,7 @@ def open_raw(path: Path, part: np.dtype[Any]) -> Stored:
 
 
 def open_wav(path: Path) -> Stored:
-    """I is the left channel. SciPy can map neither a cut-off file nor one of 24 bits."""
+    """I is the left channel. SciPy is not used: it cannot memory-map a cut-off or 24-bit file."""
     with path.open("rb") as file:
         layout, length = _wav_header(file)
         first_byte = file.tell()

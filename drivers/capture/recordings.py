@@ -130,7 +130,7 @@ def read_recording(
         if needs or stored is None:
             raise InputError("give " + "; and ".join(needs))
         if not stored.segments:
-            raise InputError("it is empty of samples, so every packet is missing")
+            raise InputError("the recording is empty, so every packet is missing")
     return Recording(
         positive_number("sample_rate_hz", sample_rate_hz), stored.segments, stored.fields
     )

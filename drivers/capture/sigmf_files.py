@@ -61,7 +61,7 @@ def open_pair(stem: Path, named: Path) -> Stored:
     if data != named and data.resolve().parent != meta.parent.resolve():
         raise InputError(
             f"{data.name} is a link out of the recording's folder, which is not followed: "
-            "put the samples beside the metadata"
+            "put the samples beside the metadata, or give the link itself"
         )
     return _stored(tables, partial(data.open, "rb"), 0, data.stat().st_size)
 

@@ -182,8 +182,8 @@ def _how_to_slice(shape: tuple[int, ...], given: str | None) -> str:
         for pair in (kept[:2], kept[-2:])
     )
     return (
-        "has more axes in its shape than users and elements. Choose one matrix, counting from 0, "
-        f"as with --slice {first} or --slice {last}"
+        "has too many axes: a channel's shape is users x elements. Choose one matrix, counting "
+        f"from 0, as with --slice {first} or --slice {last}"
     )
 
 

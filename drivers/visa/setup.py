@@ -66,7 +66,7 @@ class Setup:
             if reply is not None and not setting.accepts(reply):
                 raise DeviceError(
                     f"{self._name} did not take {command}{refusals}: the setting is still "
-                    f"{reply}, so {setting.harm}. Change it on the instrument, or preset that"
+                    f"{reply}, so {setting.harm}. Change it on the front panel, or press Preset"
                 )
 
     def ask(self, query: str) -> str | None:

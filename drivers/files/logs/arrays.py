@@ -88,8 +88,8 @@ def table_of_arrays(
             notes.append(f"{workspace.title(other)} was read as {len(by_user)} columns.")
     if not columns:
         raise InputError(
-            "the readings must be patterns x users, with a further axis only beside an array "
-            f"named frequency; it has {workspace.contents()}"
+            "the readings must be a vector, or patterns x users. If they are sweeps, save their "
+            f"frequencies too, as a vector named frequency. It has {workspace.contents()}"
         )
     check_limit("columns", len(columns), MAX_LOG_COLUMNS)
     check_limit("values", rows * len(columns), MAX_LOG_VALUES)

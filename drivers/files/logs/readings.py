@@ -268,7 +268,7 @@ def read_files(
                 notes |= dict.fromkeys(file_notes)
                 rows.append(found)
                 if found[0].in_watts != rows[0][0].in_watts:
-                    raise InputError("only some of the files are a spectrum analyser's")
+                    raise InputError("only some of the files are spectrum analyser traces")
                 if [one.has_phase for one in found] != [one.has_phase for one in rows[0]]:
                     raise InputError("only some of the files have a phase")
         for user in zip(*rows, strict=True):

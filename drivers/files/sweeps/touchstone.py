@@ -111,10 +111,12 @@ def _port_impedances(
         values = rows.reshape(len(rows), ports, 2) @ np.array([1, 1j])
         first = values[0].real
         if (first > 0).all() and np.allclose(values, first, rtol=1e-3, atol=0):
-            return tuple(first.tolist()), ("It is not renormalised: the reference is the ports'.",)
+            return tuple(first.tolist()), (
+                "The data is not renormalised, so its reference is the ports' own impedance.",
+            )
     return stated, (
-        "It is not renormalised, and its ports have no one real impedance: the values are as in "
-        "the file, and are not referred to the impedance shown.",
+        "The data is not renormalised, and its ports have no one real impedance. So the values "
+        "are as in the file, and are not referred to the impedance shown.",
     )
 
 

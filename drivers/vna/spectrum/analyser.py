@@ -26,11 +26,12 @@ from trtc_hw.errors import DeviceError, InputError
 from trtc_hw.units import dbm_to_w, power_db
 
 _SEARCH_PPM = 50.0
-# These are in bandwidths. A search must have about two points in each, and a tinySA has 450 points.
+# These are in resolution bandwidths. A search needs about two points in each; a tinySA has 450.
 _READING_SPAN, _SEARCH_SPAN = 4, 250
 _WHOLE_PEAK = 1.0  # Farther from the centre, the span cuts off a flank of the peak.
-_RETUNE = 0.25
-_MOST_SPANS_ASIDE = 6  # A narrow filter sweeps so slowly that a longer search would seem to hang.
+_RETUNE = 0.25  # The span is centred anew once the carrier is this far from its centre.
+# A search covers this many spans on either side. With a narrow filter, more would seem to hang.
+_MOST_SPANS_ASIDE = 6
 _MOST_RETUNES = 3
 _MIXER_DBM = -20.0  # The attenuator brings the reference level down to this.
 _MOST_ATTENUATION_DB = 30

@@ -17,7 +17,7 @@ class SpectrumDialect:
     bandwidth: str = "BAND"
     attenuation: str = "POW:ATT"
     reference: str = "DISP:WIND:TRAC:Y:RLEV"
-    hertz: str = ""  # follows each frequency
+    hertz: str = ""  # the unit that is sent after each frequency
     sets_points: bool = True
     trace: str = "TRAC:DATA? TRACE1"
     # How a sweep ends. "read": `trace` itself sweeps, and gives pairs of frequency and level.
