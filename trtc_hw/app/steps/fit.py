@@ -26,7 +26,7 @@ from trtc_hw.drivers.files import LogLayout, PatternLog, read_pattern_log
 from trtc_hw.drivers.files.logs.pattern_log import AS_LINEAR
 from trtc_hw.drivers.files.logs.rows import lines_text
 from trtc_hw.errors import InputError
-from trtc_hw.units import dbm_to_w
+from trtc_hw.units import dbm_to_w, power_db
 
 _FAR_BETTER_DB = 10.0
 
@@ -170,15 +170,20 @@ def _on_the_better_scale(
         as_db = 10 ** (np.sqrt(readings) / 10)
     else:
         as_db = 10 ** (np.abs(readings) / 20) * np.exp(1j * np.angle(readings))
-    linear_db, db_db = (
-        fit_log(log.patterns, one, power_only=log.power_only, cell=cell).holdout_error_db.mean()
-        for one in (readings, as_db)
-    )
-    if not db_db < linear_db - _FAR_BETTER_DB:
+
+    def error_db(values: ComplexArray | FloatArray) -> float:
+        """Relative to what the patterns change: any fit is good on readings that hardly vary."""
+        fitted = fit_log(log.patterns, values, power_only=log.power_only, cell=cell)
+        fields = np.sqrt(values) if log.power_only else values
+        varying_db = power_db(fields.var(axis=0)) - power_db(np.mean(np.abs(fields) ** 2, axis=0))
+        return float(np.mean(fitted.holdout_error_db - varying_db))
+
+    better_db = error_db(readings) - error_db(as_db)
+    if not better_db > _FAR_BETTER_DB:
         return readings, AS_LINEAR
     return as_db, (
-        f"The magnitudes have no unit, and were read as dB: the held-out error is then "
-        f"{db_db:.0f} dB, and {linear_db:.0f} dB if they are linear. --unit settles it."
+        f"The magnitudes have no unit, and were read as dB, which fits {better_db:.0f} dB better "
+        "than linear values. To choose for yourself, give --unit."
     )
 
 

@@ -234,3 +234,10 @@ def test_a_zero_span_trace_is_averaged_in_watts(tmp_path):
     text = "Center Freq;1e9;Hz\nx-Unit;s;\ny-Unit;dBm;\nValues;2;\n0;-10;\n0.05;-20;\n"
     found = describe_file(save(tmp_path, "a.dat", text), frequency_hz=1e9)
     assert found["reading_dbm"] == pytest.approx(10 * np.log10(0.055))
+
+
+def test_linear_magnitudes_that_hardly_vary_are_not_taken_for_db(tmp_path):
+    rng = np.random.default_rng(0)
+    size = np.abs(1.2 + (1 - 2.0 * BITS) @ rng.normal(size=8) / 20 + rng.normal(size=ROWS) / 50)
+    result = app.fit(log_file(tmp_path, {"pattern": HEX, "magnitude": size}))
+    assert any("read as linear" in note for note in result.notes)
