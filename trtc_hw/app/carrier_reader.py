@@ -83,7 +83,9 @@ class CarrierReader:
 
     def _check_generator(self, lost: str) -> None:
         if self._generator is not None and (faults := self._generator.faults()):
-            raise DeviceError(f"{lost}. The {self._generator.name} is why: {'; '.join(faults)}")
+            raise DeviceError(
+                f"{lost}. The cause is the {self._generator.name}: {'; '.join(faults)}"
+            )
 
     def _hold(self, states: IntArray) -> None:
         self._surface.hold(states)
