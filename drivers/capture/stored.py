@@ -32,7 +32,7 @@ class Run(NamedTuple):
 
 
 class Segment:
-    """Samples with no gap in time between them. A slice of it is read from the disk when asked for."""
+    """Samples with no gap in time between them. A slice is read from the disk when asked for."""
 
     def __init__(self, opener: Opener, part: np.dtype[Any], runs: Sequence[Run]) -> None:
         """`part` is the type of I, and of Q."""
