@@ -28,6 +28,8 @@ _HEADER = {"format": "trtc-trace", "format_version": 1}
 
 
 class TraceEvent(NamedTuple):
+    """One line of the byte log."""
+
     device: str
     event: str  # "open", "sent" or "received", as the host sees it
     data: bytes

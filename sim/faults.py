@@ -13,6 +13,8 @@ _SPLIT_GAP_S = 0.001
 
 
 class Fault(StrEnum):
+    """The ways in which a `FaultyLink` can spoil one exchange."""
+
     CORRUPT = "corrupt"  # one bit of the reply flips
     LOST = "lost"  # the device acts, but its reply never arrives
     SPLIT = "split"  # the reply arrives in two pieces

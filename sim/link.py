@@ -44,7 +44,7 @@ MAX_RECEIVED_SYMBOLS = 2**24
 
 @dataclass(frozen=True, eq=False)
 class LinkResult:
-    """Simulated figures, one for each user."""
+    """What `run_link` found. Each figure has one value for each user."""
 
     sinr: FloatArray  # a power ratio
     evm: FloatArray  # RMS error over RMS symbol, as a fraction

@@ -55,6 +55,7 @@ def serve_pty(emulator: Emulator) -> Iterator[str]:
 
 @contextmanager
 def in_background(work: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Run `work` in a thread during the block. Its argument is set when it should stop."""
     stop = threading.Event()
     thread = threading.Thread(target=work, args=(stop,), daemon=True)
     thread.start()

@@ -17,6 +17,8 @@ SIMULATED_MARK = "SIMULATED"
 
 @dataclass(frozen=True)
 class SurfaceCapabilities:
+    """A controller's identity, and the limits of the tables that it can play."""
+
     identity: str
     # Frames x slots that a table may hold for this panel; 0 if the controller is static only.
     table_patterns: int = 0
@@ -35,7 +37,7 @@ class SurfaceCapabilities:
 
 
 class Surface(Protocol):
-    """A panel's controller. It takes cell states in element order; wiring is its own business."""
+    """A panel's controller. It takes cell states in element order, and applies the wiring."""
 
     @property
     def capabilities(self) -> SurfaceCapabilities: ...
@@ -72,7 +74,7 @@ class SteppingSurface(Surface, Protocol):
 
 @dataclass(frozen=True)
 class SweepSettings:
-    """One point with `start_hz == stop_hz` is a CW reading."""
+    """What a receiver is to measure. One point with `start_hz == stop_hz` is a CW reading."""
 
     parameters: tuple[str, ...]
     start_hz: float
@@ -97,7 +99,7 @@ class Analyser(Protocol):
         """Apply the settings, turn RF on, and return what the instrument reads back."""
 
     def read(self) -> ComplexArray:
-        """(parameters, points), from a sweep that begins after this call, averaging restarted."""
+        """Take a new sweep, with the averaging restarted, and return parameters x points."""
 
     def rf_off(self) -> bool:
         """Turn the source off. False means that this instrument cannot."""
@@ -108,6 +110,8 @@ class Analyser(Protocol):
 
 @dataclass(frozen=True)
 class TriggerLimits:
+    """What a VNA allows in a triggered sweep, with its present settings."""
+
     max_points: int  # in one triggered sweep
     passes: int  # how often a batch must be played: more than 1 if traces are filled in turn
     point_s: float  # an estimate of the time from a trigger until the next one is accepted
@@ -124,7 +128,7 @@ class TriggeredAnalyser(Analyser, Protocol):
         """Prepare a CW sweep of `points` triggered points, and return once it awaits the first."""
 
     def collect(self) -> ComplexArray | None:
-        """(parameters, points), or None, with the sweep aborted, if it still awaits triggers."""
+        """Return parameters x points. If triggers are missing, abort the sweep and return None."""
 
     def restore_trigger(self) -> None:
         """Put back the trigger settings that the first `arm` found. `read` then works again."""

@@ -42,7 +42,7 @@ def fit_sweep(
     times_s: ArrayLike | None = None,
     breaks: Sequence[int] = (),
 ) -> tuple[Calibration, ...]:
-    """As `fit_complex`, for readings of rows x users x frequencies: one calibration for each."""
+    """As `fit_complex`, for rows x users x frequencies. Each frequency gets a calibration."""
     values = complex_array("readings", readings, ndim=3)
     check_reading_count(values, len(plan.patterns))
     return fit_patterns(

@@ -27,6 +27,8 @@ _PULSE_US = 10
 
 @dataclass(frozen=True)
 class Playback:
+    """What a controller was told to play."""
+
     sequence: tuple[int, ...]
     slot_s: float
     periods_per_symbol: int

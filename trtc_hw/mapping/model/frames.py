@@ -55,7 +55,7 @@ def rotated_frames(names: Sequence[str], slots: int) -> IntArray:
 def frames_that_fit(
     elements: int, slots: int, capabilities: SurfaceCapabilities | None = None
 ) -> int:
-    """The most frames that a table may have, in memory and in the controller, if one is given."""
+    """The most frames that fit in memory, and in the controller if one is given."""
     return min(limit // each for each, _, limit, _, _ in _limits(elements, slots, capabilities))
 
 
@@ -66,7 +66,7 @@ def check_table_size(
     constellation: str | Sequence[str],
     capabilities: SurfaceCapabilities | None = None,
 ) -> int:
-    """The number of frames, if the table fits in memory and in the controller, if one is given.
+    """Return a table's number of frames, or refuse it if it exceeds the memory or a controller.
 
     `constellation` is as for `map_weights`. For "auto", the smallest table is checked: BPSK.
     """

@@ -52,7 +52,10 @@ def peak_code(cell: Cell, slots: int) -> IntArray:
 
 
 def peak_harmonic(cell: Cell, slots: int) -> float:
-    """The largest +1 harmonic of any code of `slots`: 2/pi for an ideal 1-bit cell, if even."""
+    """The largest +1 harmonic that any code with this many slots can make.
+
+    For an ideal 1-bit cell and an even number of slots, it is 2/pi.
+    """
     return float(np.abs(harmonic(cell.transmission[peak_code(cell, slots)])))
 
 
