@@ -28,6 +28,7 @@ from trtc_hw.calibration.looped.tying import as_reference, averaged, tied
 from trtc_hw.devices import Surface, SurfaceCapabilities
 from trtc_hw.errors import DeviceError, InputError
 
+IQ_UNSETTLED = "It is not settled whether the radio of"  # how that caveat begins
 MOST_FAILURES = 7  # in a row; by then the slots have reached their longest
 _SHORTER_TRIES = 2  # of a shorter loop, before longer slots are tried in its place
 _STRAY_FAILURES = 2  # A sound bench may have this many, and gets no note.
@@ -51,7 +52,7 @@ _SURVEY_S = 0.005  # of the known patterns alone, which find the carrier
 _STRONG_HZ, _FIRST_SHARE = 5e6, 0.11
 _ENOUGH_SHARE = 0.8  # of the time that is wanted; the rest is not worth another capture
 _STEP_HZ = 5e3  # of the generator: far above any wander, and far below a channel's bandwidth
-_SAME_NOISE_DB = 0.75  # Two estimates of one noise floor stay within this.
+_SAME_NOISE_DB = 0.75  # Two estimates of one noise floor, of `_NOISE_SLOTS` each, stay within this.
 _CHANGED_SNR_DB = 3.0
 
 
@@ -75,6 +76,7 @@ class _Ear:
     met: bool = False
     swapped: bool = False
     noise_per_hz: float | None = None  # in the samples' units; it sets the readings' scale
+    roughness: float = 1.0  # of the roughest estimate of that so far, over a full one's
     reference: Estimate | None = None  # of the first batch at this position
     doubted: Estimate | None = None  # the last capture, if it disagreed with the reference
 
@@ -225,7 +227,7 @@ class CapturedReader:
         if unsettled:
             why = "it did not follow a step of the generator's frequency"
             self._note(
-                f"It is not settled whether the radio of {', '.join(unsettled)} has I and Q "
+                f"{IQ_UNSETTLED} {', '.join(unsettled)} has I and Q "
                 f"swapped, since {why if self._radios.retune else 'the bench has no [generator]'}. "
                 "If it has, the readings are the conjugate of the channel."
             )
@@ -309,7 +311,10 @@ class CapturedReader:
     def _start_anew(self, ear: _Ear, new: Estimate) -> Estimate:
         """The scale stays if the noise has, so that its estimate adds no scatter to a scan."""
         old = ear.noise_per_hz
-        if old is None or abs(10 * math.log10(new.noise_per_hz / old)) > _SAME_NOISE_DB:
+        # Long slots leave fewer of them in a capture, and so a rougher estimate.
+        ear.roughness = max(ear.roughness, math.sqrt(_NOISE_SLOTS * self.slot_s / _QUICK_S))
+        same_db = _SAME_NOISE_DB * ear.roughness
+        if old is None or abs(10 * math.log10(new.noise_per_hz / old)) > same_db:
             old = ear.noise_per_hz = new.noise_per_hz
         if new.on_spike:
             self._note(

@@ -246,14 +246,17 @@ def check_unchanged(
     misses = np.abs(passes - gain * old) ** 2
     new = np.take_along_axis(passes, misses.argmin(axis=0)[None], axis=0)[0]
     error = np.quantile(misses.min(axis=0), _RESUME_QUANTILE, axis=0, method="lower")
-    if len(old) >= _LEAST_TO_JUDGE:
-        _raise_if_dead(series, old, new)
+    # Repeats of one pattern differ by noise alone, so only different patterns have a contrast.
+    different = np.unique(pattern_groups(patterns_of(earlier)), return_index=True)[1]
+    if len(different) >= _LEAST_TO_JUDGE:
+        _raise_if_dead(series, old[different], new[different])
     old_power, new_power = (
         np.median(np.abs(part) ** 2, axis=0) + _RESUME_NOISE_MARGIN * noise + 1e-300
         for part in (old, new)
     )
+    contrast = _contrast(new[different]) if len(different) > 1 else np.inf
     allowed = (
-        10 ** (_RESUME_ERROR_DB / 10) * _contrast(new) ** 2
+        10 ** (_RESUME_ERROR_DB / 10) * contrast**2
         + _RESUME_NOISE_MARGIN * noise
         + 1e-12 * new_power
     )

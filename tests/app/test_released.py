@@ -84,6 +84,17 @@ def test_stored_codes_and_calibrations_still_work(bench, tmp_path):
     assert reused.ideal_rate == pytest.approx(stored.ideal_rate, rel=0.02)
 
 
+def test_a_stored_run_steers_and_is_scanned(bench, tmp_path):
+    stored, patterns = app.load_result(VERSION_1 / "run"), np.indices([2] * 6).reshape(6, -1).T
+    best = abs(bench.world.true_readings(patterns)[:, 1]).max()
+    app.steer(bench.path, calibration=VERSION_1 / "run", users=["user 1"])
+    assert abs(bench.world.true_readings(bench.world.states)[1]) == pytest.approx(best, rel=0.02)
+    scan = app.scan(bench.path, tmp_path / "scan", codes=stored, report=False)
+    gains = np.linalg.lstsq(stored.codes.symbols.T, stored.measurement.received.T)[0]
+    own_db = 20 * np.log10(abs(gains.diagonal()) / np.sqrt(1e-3))
+    assert scan.level_db[..., 0, 0].diagonal() == pytest.approx(own_db, abs=0.5)
+
+
 def test_a_stopped_run_resumes(bench, tmp_path):
     folder = shutil.copytree(VERSION_1 / "stopped", tmp_path / "stopped")
     assert [entry.row for entry in read_journal(folder / "readings.jsonl")] == list(range(12))

@@ -22,6 +22,8 @@ from trtc_hw.arrays import (
 )
 from trtc_hw.beam import Beam, beam_of, summed_towards
 from trtc_hw.calibration import Calibration, channels_of
+from trtc_hw.calibration.acquire.captured import IQ_UNSETTLED
+from trtc_hw.calibration.coupled_model import CoupledModel
 from trtc_hw.display import shown
 from trtc_hw.errors import InputError
 from trtc_hw.geometry import plane_wave, spherical_wave
@@ -31,6 +33,7 @@ from trtc_hw.mapping.steering import onward_paths
 # A tile whose elements cancel at the user to under this share of their sum tells little about
 # them, and dividing by that sum would only magnify the noise.
 _LEAST_TILE_SHARE = 0.1
+_PHASES = 64  # of the beams among which a coupled model chooses
 
 
 @shown("fields", "frequency_hz", "reference", "notes")
@@ -46,6 +49,8 @@ class Aperture:
     reference: str | None = None  # the user at whom the cells were measured
     findings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # what the calibration could not check
+    # If the cells couple, this predicts each one's wave, and `fields` only approximates that.
+    coupled: CoupledModel | None = None
 
     @property
     def measured(self) -> bool:
@@ -55,7 +60,14 @@ class Aperture:
         self, direction_deg: ArrayLike | None = None, focus_m: ArrayLike | None = None
     ) -> IntArray:
         """Each element's state for the strongest field in a direction, or at a spot."""
-        return largest_sum(self.responses(direction_deg, focus_m))[self.tiles]
+        responses = self.responses(direction_deg, focus_m)
+        if self.coupled is None:
+            return largest_sum(responses)[self.tiles]
+        # The sum over cells rates its beams at all phases nearly alike, so the model chooses.
+        turns = np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)[:, None, None]
+        beams = (turns * responses).real.argmax(axis=2)
+        onward = onward_paths(self.elements_m, self.frequency_hz, direction_deg, focus_m)
+        return np.asarray(beams[np.abs(self._waves(beams) @ onward).argmax()])
 
     def responses(self, direction_deg: ArrayLike | None, focus_m: ArrayLike | None) -> ComplexArray:
         """What each tile, in each state, adds to the field there."""
@@ -93,6 +105,8 @@ class Aperture:
             raise InputError(
                 f"a pattern must be a row of {count} states, each from 0 to {state_count - 1}"
             )
+        if self.coupled is not None:
+            return self.coupled.predict(states.reshape(-1, count)).reshape(states.shape)
         return np.asarray(self.fields[np.arange(count), states])
 
 
@@ -126,6 +140,8 @@ def aperture_of(
             f"{bench.path}: steering needs surface.feed_position_m, since a calibration of tiles "
             "does not show how the feed lights the elements of each"
         )
+    if any(note.startswith(IQ_UNSETTLED) for note in calibration.notes):
+        cells = replace(cells, phase="ambiguous")
     check = PathCheck(bench, cells, users)
     if not check.placed:
         raise InputError(
@@ -144,8 +160,12 @@ def aperture_of(
     sums, most = sum_by_label(paths, cells.tiles), sum_by_label(np.abs(paths), cells.tiles)
     inverse = sums.conj() / np.maximum(np.abs(sums), _LEAST_TILE_SHARE * most) ** 2
     by_tile = (cells.responses[user] + resting[:, None]) * inverse[:, None]
+    if (coupled := cells.coupled) is not None:  # Each cell becomes a user who sees it alone.
+        own = np.diag(coupled.paths[user] * feed * inverse)
+        coupled = replace(coupled, paths=own, direct=np.zeros(len(own), complex))
     return replace(
         nominal,
+        coupled=coupled,
         fields=feed[:, None] * by_tile[cells.tiles],
         tiles=cells.tiles,
         reference=users[user].name,

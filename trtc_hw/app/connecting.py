@@ -19,6 +19,7 @@ from trtc_hw.app.hardware import (
     SurfaceCheck,
     accept,
     analyser_of,
+    check_can_read,
     has_analyser,
     instruments_of,
     is_simulated,
@@ -36,7 +37,7 @@ from trtc_hw.app.results.run_folder import (
     unused_path,
 )
 from trtc_hw.calibration.acquire.instruments import Instruments, Reading, Record
-from trtc_hw.devices import Analyser, Surface, SweepSettings
+from trtc_hw.devices import Analyser, Surface, SurfaceCapabilities, SweepSettings
 from trtc_hw.drivers.files import Sweep, read_text, touchstone_suffix, write_touchstone
 from trtc_hw.drivers.files.writing import write_atomically
 from trtc_hw.errors import InputError
@@ -78,9 +79,15 @@ def connect(
         _note_settings(folder, bench, hooks)
         folder.note(simulated=bench.settings.simulated)
         write_atomically(journal_path, "")
+
+    def check_all(controller: SurfaceCapabilities) -> None:
+        check(controller)
+        if needs_analyser:
+            check_can_read(bench, controller)
+
     with ExitStack() as stack:
         tracer = stack.enter_context(tracing(folder.path / TRACE_FILE if trace else None))
-        surface = stack.enter_context(surface_of(bench, tracer, hooks, check))
+        surface = stack.enter_context(surface_of(bench, tracer, hooks, check_all))
         devices, analyser, sweep = {"surface": surface.capabilities.identity}, None, None
         if needs_analyser or has_analyser(bench, hooks) or bench.settings.generator:
             analyser, sweep = stack.enter_context(analyser_of(bench, hooks, tracer, notes.append))

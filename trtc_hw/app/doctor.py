@@ -50,6 +50,7 @@ PATTERNS = 24
 # Over 24 patterns, noise alone makes one variance this many times another about once in 20,000.
 CLEAR_RATIO = 6.0
 ROUND_TRIPS = 8
+RADIO_PATTERNS = 512  # that are timed: the most in one capture
 
 Status = Literal["ok", "warning", "setting", "fault"]
 
@@ -360,6 +361,11 @@ def _run_time(bench: Bench, instruments: Instruments, reading_s: float) -> Itera
     except InputError as error:
         yield _failed("calibration", error)
         return
+    if bench.settings.vna.capture:  # Much of a capture's time is the same for few patterns or many.
+        tiles = bench.settings.surface.tiles
+        start_s, batch = time.perf_counter(), plan_of(bench).patterns[:RADIO_PATTERNS, tiles]
+        count = len(list(instruments.reader(batch)))
+        reading_s = (time.perf_counter() - start_s) / count
     found = (
         f"{reading_s * 1e3:.1f} ms a reading, so about {rows * reading_s:.1f} s to calibrate "
         f"({rows:,} readings)"

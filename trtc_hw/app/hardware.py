@@ -29,6 +29,7 @@ from trtc_hw.app.generator import receiver_of, source_of, with_generator
 from trtc_hw.app.radio import RadioReceiver, radio_reader
 from trtc_hw.app.signals import uninterrupted
 from trtc_hw.app.sources import radio_source
+from trtc_hw.calibration.acquire.captured import check_controller
 from trtc_hw.calibration.acquire.instruments import (
     BatchReader,
     Instruments,
@@ -102,6 +103,12 @@ def check_analyser(bench: Bench, hooks: Hooks) -> None:
             )
         for user in settings.users:
             parameter_ports(user.parameter)
+
+
+def check_can_read(bench: Bench, controller: SurfaceCapabilities) -> None:
+    """Refuse a controller that the bench's radio cannot read with, before RF is on."""
+    if bench.settings.vna.capture:
+        check_controller(controller)
 
 
 def is_moved(bench: Bench, hooks: Hooks) -> bool:

@@ -22,6 +22,7 @@ from trtc_hw.app.hardware import (
     surface_of,
     tracing,
 )
+from trtc_hw.app.outlook import check_phase_can_be_known
 from trtc_hw.app.report import write_report
 from trtc_hw.app.results.compatibility import (
     check_made_for,
@@ -76,6 +77,7 @@ def run(
     else:
         check_reusable(calibration, loaded)
         loaded = with_users_of(calibration, loaded)
+    check_phase_can_be_known(loaded, calibration)
     check_devices(loaded, hooks)
 
     def check(controller: SurfaceCapabilities) -> None:
@@ -87,6 +89,7 @@ def run(
         _check_resumable(folder, loaded)
         start_compiling()
         with connect(loaded, folder, hooks, trace, check) as opened:
+            check_phase_can_be_known(opened.bench, calibration)  # The receiver is known now.
             result = folder.save(_calibrated(opened, calibration))
             with source_off(opened.analyser, loaded.sweep):
                 hooks.progress("solve", 0, 0)

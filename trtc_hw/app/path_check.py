@@ -43,7 +43,8 @@ class PathCheck:
         self._users = users
         self._candidates = [calibration]
         if calibration.phase == "ambiguous":
-            self._candidates.append(replace(calibration, responses=calibration.responses.conj()))
+            mirrored = calibration.responses.conj()
+            self._candidates.append(replace(calibration, responses=mirrored, coupled=None))
         self._channels = [channels_of(each, bench.cell) for each in self._candidates]
         self.placed = [k for k, user in enumerate(users) if user.position_m is not None]
         for user in self.placed:
@@ -58,7 +59,7 @@ class PathCheck:
         return min(self.placed, key=lambda user: min(self._losses_db[user]))
 
     def settled(self, user: int) -> Calibration:
-        """The calibration, or its conjugate if power readings allow that and it fits better."""
+        """The calibration, or its conjugate if the readings allow that and it fits better."""
         return self._candidates[int(np.argmin(self._losses_db[user]))]
 
     def findings(self, user: int) -> tuple[str, ...]:
@@ -66,9 +67,9 @@ class PathCheck:
         found = [self._wrong_wiring(user) or self._wrong_path(user)]
         if len(losses_db) > 1 and np.ptp(losses_db) < CLEARLY_DB:
             found.append(
-                f"Power readings fit the channels of {name} and their conjugate equally, and the "
+                f"The readings fit the channels of {name} and their conjugate equally, and the "
                 "geometry does not choose between them, so the beam may point elsewhere. Calibrate "
-                "with the user further from the panel's axis, or with complex readings."
+                "with the user further from the panel's axis, or with a VNA."
             )
         return tuple(finding for finding in found if finding)
 

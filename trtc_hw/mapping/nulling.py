@@ -43,9 +43,11 @@ def serve_and_null(
     found = sorted(map(search.polished, drafts), key=search.score, reverse=True)
     if predict is None:
         return found[0]
+    # Many starts end alike, and a pattern that the sum ranks lower may be the model's best.
+    different = list({states.tobytes(): states for states in found}.values())
     tried = [
         each
-        for states in found[:_CORRECTED]
+        for states in different[:_CORRECTED]
         for each in search.corrected(states, lambda patterns: predict(patterns) / scale)
     ]
     return max(tried, key=lambda each: each[0])[1]

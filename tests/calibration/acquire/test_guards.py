@@ -37,3 +37,23 @@ def test_a_resume_allows_each_user_another_phase_and_two_decibels(has_phase):
 def test_a_resume_is_refused_if_one_users_gain_alone_has_changed(gains_db, user, has_phase):
     with pytest.raises(InputError, match=f"user {user} no longer reads"):
         resume_with(gains_db, has_phase)
+
+
+@pytest.mark.parametrize("patterns", [1, 2])
+def test_noise_does_not_refuse_the_resume_of_a_few_static_patterns(patterns):
+    rng = np.random.default_rng(0)
+    series = StageReadings("measure", ProbePosition((0,), (0,)), has_phase=False, triggered=False)
+
+    def readings(count, second=2.0):
+        rows = np.arange(count) % patterns
+        values = np.array([1, second])[rows] + 1e-3 * rng.normal(size=count) + 0j
+        return [
+            Reading("measure", row, 0.0, (0,), np.array([row]), np.array([[value]]))
+            for row, value in zip(rows, values, strict=True)
+        ]
+
+    for _ in range(200):
+        check_unchanged(series, readings(6), readings(12))
+    if patterns == 2:
+        with pytest.raises(InputError, match="no longer reads"):
+            check_unchanged(series, readings(6), readings(12, second=2.6))

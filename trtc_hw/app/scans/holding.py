@@ -1,6 +1,7 @@
 """Latching one pattern, and reading the users under it."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ from trtc_hw.app.bench.experiment import Experiment
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
 from trtc_hw.app.generator import as_read_by
 from trtc_hw.app.hardware import (
+    accept,
     analyser_of,
+    check_can_read,
     check_devices,
     instruments_of,
     is_simulated,
@@ -51,7 +54,8 @@ def hold(
     states = one_pattern(pattern, loaded)
     if read:
         check_devices(loaded, hooks)
-    with tracing(trace_file) as trace, surface_of(loaded, trace, hooks) as surface:
+    check = partial(check_can_read, loaded) if read else accept
+    with tracing(trace_file) as trace, surface_of(loaded, trace, hooks, check) as surface:
         identities = [surface.capabilities.identity]
         if read:
             with analyser_of(loaded, hooks, trace, notes.append) as (analyser, _):

@@ -6,7 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from trtc_hw.app.aperture import Aperture, aperture_of, calibrated_users
+from trtc_hw.app.aiming import aim
+from trtc_hw.app.aperture import Aperture, aperture_of
 from trtc_hw.app.bench import Bench
 from trtc_hw.app.results.compatibility import check_made_for
 from trtc_hw.app.results.result import Result, codes_of
@@ -17,7 +18,6 @@ from trtc_hw.arrays import FloatArray, IntArray
 from trtc_hw.errors import InputError
 from trtc_hw.limits import MAX_TABLE_ENTRIES, check_limit
 from trtc_hw.mapping.model.codes import slot_patterns
-from trtc_hw.mapping.model.polygons import largest_sum
 
 GREEDY, CALIBRATED = "greedy", "calibrated"  # the names of the two patterns that are compared
 MAX_VALUES = 10_000_000  # so that a scan's file stays within the size that can be read back
@@ -96,7 +96,8 @@ def plan_scan(
         entries = int(tiles.max() + 1) * (bench.cell.state_count - 1) * len(tiles)
         check_limit("states in a greedy pass", entries, MAX_TABLE_ENTRIES)
         if calibration is not None:
-            parts.append(_unaimed((CALIBRATED,), _strongest(bench, calibration, user)[None]))
+            best = aim(bench, calibration, users=[bench.settings.users[user].name])
+            parts.append(_unaimed((CALIBRATED,), best.states.reshape(1, -1)))
         parts.append(_unaimed((GREEDY,), np.zeros((1, len(tiles)), int)))
     plan = replace(_joined(parts), user=user, greedy=greedy, aperture=aperture)
     if turned:
@@ -137,7 +138,7 @@ def _beams(aperture: Aperture, azimuths_deg: FloatArray, elevations_deg: FloatAr
     check_limit("states in the beams' patterns", entries, MAX_TABLE_ENTRIES)
     aims = [(azimuth, elevation) for elevation in elevations_deg for azimuth in azimuths_deg]
     names = [f"beam {a:g}" + f" at elevation {e:g}" * bool(elevations_deg.any()) for a, e in aims]
-    return Plan(tuple(names), np.array([aperture.pattern(aim) for aim in aims]), np.array(aims))
+    return Plan(tuple(names), np.array([aperture.pattern(each) for each in aims]), np.array(aims))
 
 
 def _of_codes(bench: Bench, result: Result) -> Plan:
@@ -162,14 +163,6 @@ def _direction_of(result: Result, group: int) -> FloatArray:
         return np.full(2, np.nan)
     x_m, y_m, z_m = places[0]
     return np.degrees([np.arctan2(x_m, z_m), np.arctan2(y_m, np.hypot(x_m, z_m))])
-
-
-def _strongest(bench: Bench, calibration: Result, user: int) -> IntArray:
-    """The pattern that, by the calibration, gives one user the most power."""
-    cells, users = calibrated_users(bench, calibration)
-    index = [each.name for each in users].index(bench.settings.users[user].name)
-    leakage = np.full((1, bench.cell.state_count), cells.leakage[index])  # a cell with no choice
-    return largest_sum(np.vstack([cells.responses[index], leakage]))[cells.tiles]
 
 
 def _joined(parts: list[Plan]) -> Plan:

@@ -144,6 +144,8 @@ def reuse_on(opened: OpenBench, stored: Result, *, resuming: bool) -> Result:
         )
     if not power_only:
         calibration = resolve_by_readings(calibration, patterns, readings)
+    # The positions may have been added to the bench file since.
+    calibration = settled_by_geometry(calibration, opened.experiment, bench.cell)
     simulated = opened.experiment.simulated or stored.simulated
     experiment = opened.experiment.model_copy(update={"simulated": simulated})
     notes = (*stored.notes, *wild_notes(stepped.wild))
