@@ -1,11 +1,17 @@
-"""Sending files over the air, on the simulated bench: python -m benchmarks.air [PART ...]"""
+"""Sending files over the air, on simulated benches: python -m benchmarks.air [PART ...]
+
+The serial wire takes its real time. So do the captures in `speed`; elsewhere each counts for its
+length without being waited for. Figures by the clock need an idle machine.
+"""
 
 import argparse
+import shutil
 import tempfile
 import time
-import tracemalloc
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,46 +19,206 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import print_table
-from trtc_hw.air import Reception
-from trtc_hw.app import Result, calibrate
+from trtc_hw import InputError
+from trtc_hw.app import Result, Transfer, calibrate, plan_send, send
 from trtc_hw.app.demonstration import GROUPS, demo_bench, pictures
-from trtc_hw.app.transfer.outcome import Transfer
-from trtc_hw.app.transfer.sending import send
+from trtc_hw.app.results.table_plan import DEFAULT_SLOTS
+from trtc_hw.app.simulation import simulated_bench_text
+from trtc_hw.app.steps.solve import period_s_of, solve_weights
 from trtc_hw.arrays import ComplexArray
-from trtc_hw.drivers.capture.recordings import read_recording
+from trtc_hw.mapping.search.choosing import BY_WIDTH
+from trtc_hw.sim.bench import serve_bench
+from trtc_hw.sim.impairments import PRESETS
+from trtc_hw.sim.physics import World
+from trtc_hw.sim.radio import Radio, random_pattern_power
+from trtc_hw.sim.scene import Scene
 
-BOARDS: dict[str, dict[str, Any]] = {
-    "the demo's": {},
-    "Mega, 115,200 baud": {"board": "mega", "baud": 115_200},
-    "Pico, 921,600 baud": {"board": "pico", "baud": 921_600},
-}
+PICO: dict[str, Any] = {"board": "pico", "chains": 8, "baud": 3_000_000}
+SLOW_PICO: dict[str, Any] = {"board": "pico", "baud": 921_600}
+MEGA: dict[str, Any] = {"board": "mega", "baud": 115_200}
+# The board, the panel's side, each user's group, samples a second, dB-Hz and the files' bytes.
+GRID: list[tuple[dict[str, Any], int, tuple[int, ...], float, float, tuple[int, ...]]] = [
+    (PICO, 16, (0, 1), 2e6, 65, (60_000, 60_000)),
+    (PICO, 8, (0, 1), 2e6, 55, (20_000, 2_000)),
+    (PICO, 8, (0, 1), 2e6, 65, (500, 500)),
+    (SLOW_PICO, 8, (0, 0, 1, 1), 250e3, 55, (5_000, 5_000)),
+    (SLOW_PICO, 4, (0,), 48e3, 45, (3_000,)),
+    (MEGA, 4, (0, 0, 1, 1), 48e3, 50, (1_000, 1_000)),
+    (MEGA, 8, (0, 1, 2, 3), 250e3, 55, (600,) * 4),
+    (MEGA, 16, (0, 1), 250e3, 50, (1_000, 1_000)),
+]
+_radios: list[tuple[Radio, bool]] = []
+
+
+def capture(user_name: str, seconds: float) -> ComplexArray:
+    (radio, waits), due_s = _radios[-1], time.perf_counter() + seconds
+    samples = radio.stream(int(user_name.split()[1]))(round(seconds * radio.sample_rate_hz))
+    time.sleep(max(due_s - time.perf_counter(), 0) * waits)
+    return samples
+
+
+@dataclass
+class Lab:
+    path: Path
+    result: Result
+
+    def send(self, files: Sequence[bytes], slot_s: float | None = None, **options: Any) -> Transfer:
+        """A file that is written must be right."""
+        out, bench = self.path.parent / "sent", self.path.with_name("edited.toml")
+        shutil.rmtree(out, ignore_errors=True)
+        codes = "\n[codes]" + (f"\nslot_s = {slot_s}" if slot_s else "")
+        bench.write_text(self.path.read_text().replace("\n[codes]", codes))
+        transfer = send(bench, self.result, files, out, step=False, report=False, **options)
+        for user in transfer.users:
+            assert user.file is None or user.file.read_bytes() == files[user.reception.air.group]
+        return transfer
 
 
 @contextmanager
-def calibrated_bench(seed: int, **served: Any) -> Iterator[tuple[Path, Result, Path]]:
-    """The demo's bench, its calibration, and a folder to work in."""
+def calibrated_lab(
+    scene: Scene,
+    groups: Sequence[int],
+    rate_hz: float,
+    db_hz: float,
+    *,
+    radio: str = "b200_locked",
+    waits: bool = False,
+    **board: Any,
+) -> Iterator[Lab]:
+    """`db_hz` is a random pattern's power over the noise density, as a mean over the users."""
+    world = World(scene)
+    density_dbm = float(10 * np.log10(random_pattern_power(world).mean())) - db_hz
     with (
-        demo_bench(seed, **served) as bench,
+        serve_bench(
+            world, radio=radio, sample_rate_hz=rate_hz, noise_dbm_per_hz=density_dbm, **board
+        ) as served,
         tempfile.TemporaryDirectory() as folder,
     ):
-        triggered = bench.read_text().replace("\n[vna]", '\n[vna]\ntrigger = "external"')
-        bench.write_text(triggered)  # which makes the stepped measurement quick
-        yield bench, calibrate(bench, Path(folder) / "calibration"), Path(folder)
+        assert served.radio is not None
+        _radios[:] = [(served.radio, waits)]
+        text = simulated_bench_text(world, served, groups, "trtc", "pna").split("[capture]")[0]
+        path = Path(folder) / "bench.toml"
+        path.write_text(
+            text.replace("\n[vna]", '\n[vna]\ntrigger = "external"')
+            + f'[capture]\ncallback = "{__name__}:capture"\nconcurrent = true\n'
+            f"sample_rate_hz = {rate_hz}\n"
+        )
+        result = calibrate(path, path.with_name("calibration"))
+        noise_dbm = density_dbm - 10 * np.log10(period_s_of(result))
+        yield Lab(path, solve_weights(result, noise_dbm=float(noise_dbm)))
 
 
-def transfers(seeds: range) -> None:
-    """The demo's pictures on each seed: what arrives, and the live against the stepped SINR."""
-    files, whole, wrong, gaps_db, failed, found = pictures(), 0, 0, [], 0, 0
+def random_files(sizes: Sequence[int]) -> list[bytes]:
+    rng = np.random.default_rng(0)
+    return [rng.bytes(size) for size in sizes]
+
+
+def chosen(transfer: Transfer) -> str:
+    air = transfer.formats[0]
+    return f"{' x '.join(transfer.constellations)}, {air.slots} x {air.slot_s * 1e6:.3g} us"
+
+
+def speed(seeds: range, size: int) -> None:
+    """A fast board and radio, with nothing chosen by hand, and with recording."""
+    rows, files = [], random_files((size, size))
     for seed in seeds:
-        with calibrated_bench(seed) as (bench, result, folder):
-            transfer = send(bench, result, files, folder / "out", record=False, report=False)
-            copies = [folder / "out" / "received" / f"user_{k}.bin" for k in range(len(GROUPS))]
-            right = [
-                p.read_bytes() == files[g]
-                for p, g in zip(copies, GROUPS, strict=True)
-                if p.exists()
-            ]
-        whole, wrong = whole + (sum(right) == len(GROUPS)), wrong + right.count(False)
+        scene = Scene(rows=16, columns=16, users=2, seed=seed)
+        with calibrated_lab(scene, (0, 1), 2e6, 65, waits=True, **PICO) as lab:
+            dry, transfer = plan_send(lab.path, lab.result, files), lab.send(files)
+            disk = sum(file.stat().st_size for file in lab.path.parent.glob("sent/captures/*"))
+        rates = transfer.goodput_bit_s, transfer.wall_goodput_bit_s
+        rates_kbit = (x or 0 for x in (*rates, dry["goodput_bit_s"], dry["wall_goodput_bit_s"]))
+        row = [seed, transfer.complete, chosen(transfer), *(f"{x / 1e3:,.0f}" for x in rates_kbit)]
+        rows.append([*row, f"{disk / 1e6:.1f}"])
+    header = ["in air time, kbit/s", "by the clock", "dry run: air", "clock", "recordings, MB"]
+    print_table(["seed", "whole", "choice", *header], rows)
+
+
+def searched(lab: Lab, files: Sequence[bytes], start: Transfer) -> Transfer:
+    """The quickest of real transfers, as the slots, the constellations and the slot time vary."""
+    best = start
+
+    def attempt(**options: Any) -> None:
+        nonlocal best
+        try:
+            transfer = lab.send(files, record=False, **options)
+        except InputError:  # The board cannot play that.
+            return
+        if transfer.complete:
+            best = min(best, transfer, key=lambda each: each.wall_time_s or 0)
+
+    for slots in {2, 3, 4, 8, DEFAULT_SLOTS} - {start.formats[0].slots}:
+        attempt(slots=slots)
+    slots, widths = best.formats[0].slots, [air.bits_per_symbol - 1 for air in best.formats]
+    for change in (-2, -1, 1, 2):
+        names = [BY_WIDTH[np.clip(width + change, 0, len(BY_WIDTH) - 1)] for width in widths]
+        attempt(slots=slots, constellation=",".join(names))
+    slots, slot_s = best.formats[0].slots, best.formats[0].slot_s
+    for factor in (0.5, 0.7, 1.5, 2):
+        attempt(slots=slots, slot_s=round(slot_s * factor, 6))
+    return best
+
+
+def grid(count: int) -> None:
+    rows: list[list[str]] = []
+    for board, side, groups, rate_hz, db_hz, sizes in GRID[:count]:
+        scene, files = Scene(rows=side, columns=side, users=len(groups)), random_files(sizes)
+        with calibrated_lab(scene, groups, rate_hz, db_hz, **board, radio="ideal") as lab:
+            dry = plan_send(lab.path, lab.result, files, record=False)
+            if not rows:
+                lab.send(files, record=False)  # loads the receiver's kernels
+            own = lab.send(files, record=False)
+            best = searched(lab, files, own)
+        assert own.complete and own.wall_time_s and best.wall_time_s and own.goodput_bit_s
+        row = [
+            f"{board['board']}, {board['baud']:,} baud, {side} x {side}",
+            f"{len(groups)}, {rate_hz / 1e3:g} kS/s, {db_hz} dB-Hz",
+            " + ".join(f"{size:,}" for size in sizes),
+            chosen(own),
+            f"{own.wall_time_s:.3g}",
+            f"{own.wall_time_s / best.wall_time_s - 1:+.0%}",
+            f"{dry['wall_time_s'] / own.wall_time_s - 1:+.0%}",
+            f"{dry['goodput_bit_s'] / own.goodput_bit_s - 1:+.0%}",
+        ]
+        print(*row, chosen(best), sep="; ", flush=True)
+        rows.append(row)
+    header = ["seconds", "over the search's", "dry run's time", "dry run's goodput"]
+    print_table(["board and panel", "users and radio", "files, bytes", "choice", *header], rows)
+
+
+def unlocked(seeds: range) -> None:
+    """Radios with their own reference, at their lowest rate of 500 kS/s or more."""
+    rows = []
+    for name, board, size in ("Pico", {"board": "pico", "chains": 8}, 5000), ("Mega", MEGA, 200):
+        for radio in ("b200", "pluto", "hackrf"):
+            rate_hz, outcomes, rates = max(PRESETS[radio].lowest_rate_hz, 5e5), Counter[str](), []
+            for seed in seeds:
+                scene = Scene(rows=8, columns=8, users=2, seed=seed)
+                with calibrated_lab(scene, (0, 1), rate_hz, 65, radio=radio, **board) as lab:
+                    transfer = lab.send(random_files((size, size)), record=False)
+                problems = [user.problem for user in transfer.users if user.problem]
+                named = all("wander" in each and "reference" in each for each in problems)
+                outcomes["whole" if not problems else "named" if named else "other"] += 1
+                rates.append(transfer.goodput_bit_s or 0)
+                for problem in problems:
+                    print(f"{name}, {radio}, seed {seed}: {problem}", flush=True)
+            counts = (outcomes[key] for key in ("whole", "named", "other"))
+            rows.append([name, radio, f"{rate_hz / 1e3:g}", *counts, f"{np.median(rates):,.0f}"])
+    header = ["all files whole", "wander named", "other failures", "median bit/s in air time"]
+    print_table(["board", "radio", "kS/s", *header], rows)
+
+
+def demo(seeds: range) -> None:
+    """The demo's pictures on each seed: what arrives, and the live against the stepped SINR."""
+    files, whole, gaps_db, failed, found = pictures(), 0, [], 0, 0
+    for seed in seeds:
+        with demo_bench(seed) as bench, tempfile.TemporaryDirectory() as name:
+            triggered = bench.read_text().replace("\n[vna]", '\n[vna]\ntrigger = "external"')
+            bench.write_text(triggered)  # which makes the stepped measurement quick
+            result = calibrate(bench, Path(name) / "calibration")
+            transfer = send(bench, result, files, Path(name) / "out", record=False, report=False)
+            copies = [user.file and user.file.read_bytes() for user in transfer.users]
+        whole += copies == [files[group] for group in GROUPS]
         for user in transfer.users:
             failed += user.reception.failed
             found += user.reception.failed + user.reception.decoded
@@ -60,104 +226,23 @@ def transfers(seeds: range) -> None:
                 gaps_db.append(10 * np.log10(user.live_sinr / user.stepped_sinr))
             if user.problem:
                 print(f"seed {seed}, {user.name}: {user.problem}", flush=True)
-    print_table(
-        ["seeds", "all files whole", "wrong files", "packets that failed"],
-        [[len(seeds), whole, wrong, f"{failed} of {found}"]],
-    )
-    print_table(
-        ["live less stepped SINR, dB: mean", "lowest", "highest"],
-        [[f"{measure(gaps_db):+.2f}" for measure in (np.mean, np.min, np.max)]],
-    )
-
-
-def long_transfer(bench: Path, result: Result, out: Path, packets: int, record: bool) -> Transfer:
-    """Files that keep both groups busy for about this many packets, as a short trial sizes them."""
-    trial = send(bench, result, [b"", b""], out / "trial", record=False, step=False, report=False)
-    rng = np.random.default_rng(0)
-    files = [rng.bytes(packets * air.payload_bytes - 100) for air in trial.formats]
-    names = ",".join(trial.constellations)
-    return send(
-        bench,
-        result,
-        files,
-        out / "long",
-        constellation=names,
-        record=record,
-        step=False,
-        report=False,
-    )
-
-
-def goodput(seeds: range, packets: int) -> None:
-    rows = []
-    for name, served in BOARDS.items():
-        figures = []
-        for seed in seeds:
-            with calibrated_bench(seed, **served) as (bench, result, folder):
-                transfer = long_transfer(bench, result, folder, packets, record=False)
-            assert transfer.goodput_bit_s and transfer.carried_bit_s and transfer.wall_goodput_bit_s
-            figures.append(
-                [
-                    transfer.goodput_bit_s / transfer.carried_bit_s,
-                    transfer.goodput_bit_s,
-                    transfer.wall_goodput_bit_s,
-                ]
-            )
-        shares, in_air, by_clock = np.array(figures).T
-        spread = f"{shares.mean():.0%} ({shares.min():.0%})"
-        rows.append([name, spread, f"{in_air.mean():,.0f}", f"{by_clock.mean():,.0f}"])
-    header = [
-        "board",
-        "of the carried rate, mean (lowest)",
-        "in air time, bit/s",
-        "by the clock, bit/s",
-    ]
-    print_table(header, rows)
-
-
-class Repeated:
-    """A long recording that is never in memory: one capture, over and over."""
-
-    def __init__(self, samples: ComplexArray, count: int) -> None:
-        self._samples, self._count = samples, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, span: slice) -> ComplexArray:
-        return self._samples.take(np.arange(*span.indices(self._count)) % self._samples.size)
-
-
-def receiver(millions: int) -> None:
-    with calibrated_bench(0) as (bench, result, folder):
-        air = long_transfer(bench, result, folder, 16, record=True).formats[0]
-        recording = read_recording(folder / "long" / "captures" / "user_0")
-        signal, rate_hz = recording.segments[0][:], recording.sample_rate_hz
-    noise = np.random.default_rng(0).normal(size=2**21).astype(np.float32).view(np.complex64)
-    rows = []
-    for name, samples in (("packets", signal), ("noise alone", noise)):
-        start_s = time.process_time()
-        Reception(air).listen(Repeated(samples, millions * 10**6), rate_hz)
-        row = [name, f"{millions / (time.process_time() - start_s):.1f}"]
-        for count in (10**6, millions * 10**6):
-            tracemalloc.start()
-            Reception(air).listen(Repeated(samples, count), rate_hz)
-            row.append(f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f}")
-            tracemalloc.stop()
-        rows.append(row)
-    peaks = "peak MB for 1 million", f"for {millions} million"
-    print_table(["samples", "million samples a second", *peaks], rows)
+    gaps = (f"{measure(gaps_db):+.2f}" for measure in (np.mean, np.min, np.max))
+    header = ["live less stepped SINR, dB: mean", "lowest", "highest"]
+    row = [len(seeds), whole, f"{failed} of {found}", *gaps]
+    print_table(["seeds", "all files whole", "packets that failed", *header], [row])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["transfers", "goodput", "receiver"])
+    parser.add_argument("parts", nargs="*", default=["speed", "grid", "unlocked", "demo"])
     parser.add_argument("--small", action="store_true", help="a short run, to try it")
     options = parser.parse_args()
+    small = options.small
     parts = {
-        "transfers": lambda: transfers(range(5 if options.small else 100)),
-        "goodput": lambda: goodput(range(1 if options.small else 3), packets=32),
-        "receiver": lambda: receiver(4 if options.small else 20),
+        "speed": lambda: speed(range(1 if small else 3), 200_000),
+        "grid": lambda: grid(1 if small else len(GRID)),
+        "unlocked": lambda: unlocked(range(2 if small else 20)),
+        "demo": lambda: demo(range(3 if small else 20)),
     }
     with threadpool_limits(1):
         for name in options.parts:

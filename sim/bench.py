@@ -66,7 +66,7 @@ def serve_bench(
     `board`, "mega" or "pico", gives the controller that board's limits, with `chains` chains of
     shift registers. `baud` is the serial wire's speed. The VNA takes `reading_s` seconds for each
     sweep, besides the time of its points. By default nothing takes any time. The users' radios
-    have `link_noise_dbm` of noise in the bandwidth of one symbol period, or else a fixed
+    have `link_noise_dbm` of noise in the 1.6 ms of the default codes' period, or else
     `noise_dbm_per_hz`. `radio` is a preset's name or `Impairments`. Such a radio has by default the
     VNA's noise density, and a `sample_rate_hz` that suits the board.
 

@@ -22,7 +22,7 @@ CRYSTAL_CLOCK_ERROR = 30e-6
 # The plain radio, which has no `Impairments`, has these two flaws alone.
 CARRIER_OFFSET = 0.1  # the largest, as a share of the sample rate
 DC_SPIKE = 10.0  # times the RMS of the signal
-_IDLE_PERIOD_S = 3e-3  # sets the noise while nothing plays
+NOISE_PERIOD_S = 1.6e-3  # of the default codes: a link's noise is that in this time
 _PAUSE_S = 0.02, 0.1  # the simulated time between two captures is drawn from this range
 _JITTER_RATE_HZ = 200e3
 _ECHO_PATHS = 8
@@ -82,7 +82,7 @@ class Radio:
 
     The feed has `feed_w`, unless `carrier` gives a source's settings. Nothing but noise and the
     spike arrives while `carrier_on()` is false. The noise is `noise_w_per_hz` if that is given,
-    and otherwise `noise_w` in the bandwidth of one period of whatever plays.
+    and otherwise `noise_w` in the bandwidth of one period of the default codes.
 
     Each user has a simulated time, which passes with its samples and in a pause before each stream.
     """
@@ -111,8 +111,9 @@ class Radio:
         self._world, self._controller, self._carrier_on = world, controller, carrier_on
         self._carrier = carrier or (lambda: (feed_w, scene.frequency_hz))
         # Fields and noise are kept relative to `feed_w`.
-        self._feed_w, self._noise = feed_w, noise_w / feed_w
-        self._density = None if noise_w_per_hz is None else noise_w_per_hz / feed_w
+        self._feed_w = feed_w
+        density = noise_w * NOISE_PERIOD_S if noise_w_per_hz is None else noise_w_per_hz
+        self._density = density / feed_w
         rng = np.random.default_rng([scene.seed, 1])
         self.clock_error = clock_error * rng.choice([-1, 1])
         self.carrier_offsets = rng.uniform(-CARRIER_OFFSET, CARRIER_OFFSET, scene.users)
@@ -186,21 +187,19 @@ class Radio:
         marker, playing, table = self._playing(), self._controller.playing, self._controller.table
         # The host may replace the table at any moment, from the controller's thread.
         if playing is None or table is None or max(playing.sequence) >= len(table):
-            slot_s = period_s = _IDLE_PERIOD_S
+            slot_s = NOISE_PERIOD_S  # any will do for one pattern
             values = self._world.true_readings(self._world.states[None])[:, user]
         else:
             slot_s = playing.slot_s * (1 + self.clock_error)
-            period_s = slot_s * table.shape[1]
             frames = np.repeat(playing.sequence, playing.periods_per_symbol)
             values = self._table_readings(table)[frames, :, user].ravel()
-        density = self._noise * period_s if self._density is None else self._density
         return _Loop(
             marker,
             values,
             start=rng.uniform(0, values.size),
             slots_per_sample=1 / (sample_rate_hz * slot_s),
             settling_slots=self._world.scene.settling_s / slot_s,
-            noise_std=math.sqrt(density * sample_rate_hz),
+            noise_std=math.sqrt(self._density * sample_rate_hz),
         )
 
     def _table_readings(self, table: IntArray) -> ComplexArray:

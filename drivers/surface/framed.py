@@ -3,6 +3,7 @@
 import math
 import re
 import struct
+import threading
 import time
 import zlib
 from collections.abc import Sequence
@@ -49,6 +50,7 @@ class FramedSurface:
         self._sequence = 0
         self._in_session = False
         self._batch_size = 0
+        self._staged = b""  # what the board's stage is known to hold
         self._wanted_baud = connection.link.baud
         self._baud_agreed = False
         self._limits: BoardLimits
@@ -78,7 +80,7 @@ class FramedSurface:
         self._check_count("frames", frame_count, can.max_frames)
         self._check_count("slots", slot_count, can.max_slots)
         self._check_count("patterns (frames x slots)", frame_count * slot_count, can.table_patterns)
-        data = pack(self._connection.wiring.bits(states.transpose(0, 2, 1)))
+        data = self._table_bytes(states)
         self._store(data, frame_count, slot_count)
         for offset in range(0, len(data), self._limits.max_payload):
             sent = data[offset : offset + self._limits.max_payload]
@@ -110,6 +112,15 @@ class FramedSurface:
             Command.PLAY,
             struct.pack("<HHII", symbols.size, periods_per_symbol, ticks, zlib.crc32(data)),
         )
+
+    def stage_ahead(self, table_or_sequence: IntArray, stop: threading.Event) -> None:
+        """Write what the next `upload` or `play` will take, while the panel plays on.
+
+        That call then need not write it. Setting `stop` ends this after the present request.
+        """
+        values = int_array("the table or sequence", table_or_sequence)
+        is_table = values.ndim == 3
+        self._stage(self._table_bytes(values) if is_table else values.astype("<u2").tobytes(), stop)
 
     def load_batch(self, patterns: IntArray) -> None:
         """Store patterns (count x N) in place of the table.
@@ -197,10 +208,18 @@ class FramedSurface:
         self._stage(data)
         self._command(Command.COMMIT, struct.pack("<HHI", frames, slots, zlib.crc32(data)))
 
-    def _stage(self, data: bytes) -> None:
+    def _table_bytes(self, states: IntArray) -> bytes:
+        return pack(self._connection.wiring.bits(states.transpose(0, 2, 1)))
+
+    def _stage(self, data: bytes, stop: threading.Event | None = None) -> None:
+        if data == self._staged:
+            return
         step = self._limits.max_payload - _OFFSET.size
         for offset in range(0, len(data), step):
+            if stop is not None and stop.is_set():
+                return
             self._command(Command.WRITE, _OFFSET.pack(offset) + data[offset : offset + step])
+        self._staged = data
 
     def _greet(self, policy: RetryPolicy) -> BoardLimits:
         """Open a session. The limits lack the shortest slot, which CONFIGURE gives."""
@@ -319,6 +338,8 @@ class FramedSurface:
         Each attempt tries every one of `rates`, or the port's present rate.
         """
         connection = self._connection
+        if command is not Command.STATUS:
+            self._staged = b""
         sequence, self._sequence = self._sequence, (self._sequence + 1) & 0xFFFF
         request = framing.encode_request(command, sequence, payload)
         reply_bytes = self._limits.max_payload if command is Command.READ else _SMALLEST_PAYLOAD
@@ -349,6 +370,7 @@ class FramedSurface:
             return response.payload
         if response.status in (Status.NO_SESSION, Status.NOT_CONFIGURED):
             self._in_session, self._baud_agreed, self._batch_size = False, False, 0
+            self._staged = b""
             raise self._connection.restarted(command.name)
         names = {status.value: status.name for status in Status}
         reason = names.get(response.status, f"status {response.status}")

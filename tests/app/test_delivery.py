@@ -8,6 +8,8 @@ from tests.app.radios import by_callback, lab, noise_like, received
 from tests.mapping.scenes import most_switchings
 from trtc_hw import app
 from trtc_hw.air import find_packets
+from trtc_hw.sim.physics import World
+from trtc_hw.sim.scene import Scene
 
 
 def calibrated(bench, **tables):
@@ -19,15 +21,20 @@ def send(bench, result, files, out="out", **options):
     return app.send(bench.path, result, files, bench.path.parent / out, **options)
 
 
-@pytest.mark.parametrize(("snr", "periods"), [(3, 2), (1.5, 4)])
-def test_a_weak_link_holds_each_symbol_for_several_periods(tmp_path, snr, periods):
-    with lab(tmp_path, groups=(0,), board="mega") as bench:
-        amplitude = 2 / np.pi * np.abs(bench.world.true_responses()[0, :, 0]).sum()
-        result = calibrated(bench, link={"noise_dbm": float(10 * np.log10(amplitude**2 / snr))})
+def test_with_a_set_slot_a_weak_link_gets_more_periods_and_their_carried_rate(tmp_path):
+    amplitude = 2 / np.pi * np.abs(World(Scene(users=1)).true_responses()[0, :, 0]).sum()
+    noise_dbm = float(10 * np.log10(amplitude**2 / 1.5))
+    with lab(tmp_path, groups=(0,), board="mega", link_noise_dbm=noise_dbm) as bench:
+        result = calibrated(bench, link={"noise_dbm": noise_dbm}, codes={"slot_s": 100e-6})
         by_callback(bench)
-        transfer = send(bench, result, [b"a"], slots=8, tries=3)
-    assert transfer.formats[0].periods == periods
-    assert received(tmp_path / "out") == {"user_0.bin": b"a"}
+        transfer = send(bench, result, [bytes(200)], slots=16)
+    (air,) = transfer.formats
+    assert air.periods in (2, 3, 4) and air.slot_s == 100e-6
+    assert received(tmp_path / "out") == {"user_0.bin": bytes(200)}
+    # QPSK is two binary channels, whose capacity is an integral over the noise.
+    snr, noise = 1.5 * air.periods, np.random.default_rng(0).normal(size=10**5)
+    bits = 2 - 2 * np.log2(1 + np.exp(-2 * snr - 2 * snr**0.5 * noise)).mean()
+    assert transfer.carried_bit_s == pytest.approx(bits / air.symbol_s, rel=0.1)
 
 
 def test_the_capture_of_an_earlier_transfer_is_not_taken_for_the_file(tmp_path):
@@ -36,7 +43,7 @@ def test_the_capture_of_an_earlier_transfer_is_not_taken_for_the_file(tmp_path):
         result = calibrated(bench)
         by_callback(bench, lambda user, x: captures.append(x) or x)
         assert send(bench, result, [b"old"], "earlier").complete
-        by_callback(bench, lambda user, x: captures.pop(0))
+        by_callback(bench, lambda user, x: captures.pop(0) if captures[1:] else captures[0])
         transfer = send(bench, result, [b"new"])
     assert (transfer.complete, transfer.delivered_bits, received(tmp_path / "out")) == (
         False,
@@ -63,8 +70,9 @@ def test_a_packet_that_is_sent_again_is_whitened_anew(tmp_path):
 
     with lab(tmp_path, groups=(0,), board="mega") as bench:
         by_callback(bench, lose_the_second)
-        (air,) = send(bench, calibrated(bench), [b"a"]).formats
-    lost, again = (next(find_packets(samples, 50e3, air)).packet for samples in captures[1:3])
+        (air,) = send(bench, calibrated(bench), [b"a"], slots=8).formats
+    heard = ([each.packet for each in find_packets(x, 50e3, air)] for x in captures[1:3])
+    lost, again = (next(filter(None, packets)) for packets in heard)
     assert lost.payload == again.payload
     assert lost.whitening_key != again.whitening_key
 

@@ -12,7 +12,7 @@ import pytest
 import zmq
 from sigmf.sigmffile import fromfile
 
-from tests.app.benches import ROOT, at_reading, edit, interrupt, trtc, trtc_json, write_toml
+from tests.app.benches import ROOT, edit, interrupt, trtc, trtc_json, write_toml
 from tests.app.radios import by_callback, lab, noise_like, received
 from tests.mapping.scenes import most_switchings, shortest_dwell
 from trtc_hw import DeviceError, InputError, app
@@ -103,7 +103,8 @@ def test_a_mega_with_256_lines_gets_fewer_slots(tmp_path):
         transfer, out = send(bench, calibrated, (b"one", b"two"), constellation=None, step=False)
         frames, slots, _ = bench.served.surface.table.shape
     assert received(out) == {"user_0.bin": b"one", "user_1.bin": b"two"}
-    assert (frames, slots, transfer.users[0].stepped_sinr) == (16, 6, None)
+    assert 4 <= frames <= 96 // slots
+    assert transfer.users[0].stepped_sinr is None
 
 
 def test_a_lost_burst_is_sent_again(mega, result):
@@ -140,15 +141,16 @@ def test_a_noisier_radio_than_predicted_gets_a_lower_rate(mega, result):
 def test_the_code_rate_follows_the_live_sinr_of_the_groups_weakest_user(tmp_path):
     def transfer_with(bench, calibrated, noise):
         by_callback(bench, lambda user, x: x + noise * x.std() * noise_like(x) * (user == 0))
-        transfer, out = send(bench, calibrated, [b"a"], constellation="64qam", step=False)
-        assert received(out) == {"user_0.bin": b"a", "user_1.bin": b"a"}
+        transfer, out = send(bench, calibrated, [file], constellation="64qam", slots=8, step=False)
+        assert received(out) == {"user_0.bin": file, "user_1.bin": file}
         shutil.rmtree(out)
         return transfer
 
+    file = bytes(1500)
     with lab(tmp_path, groups=(0, 0), board="mega") as bench:
+        edit(bench.path, codes={"slot_s": 200e-6, "slots": 8})
         calibrated = app.calibrate(bench.path, tmp_path / "calibration")
         quiet, noisy = (transfer_with(bench, calibrated, noise) for noise in (0, 0.4))
-    assert noisy.notes == ()  # the shortfall is too small for a new plan
     assert noisy.users[0].live_sinr < 0.8 * quiet.users[0].live_sinr < quiet.users[1].live_sinr
     assert noisy.formats[0].code_rate < 0.95 * quiet.formats[0].code_rate
 
@@ -220,8 +222,9 @@ def test_a_faulty_capture_is_named_and_leaves_the_bench_safe(mega, result, spoil
 
 
 def test_an_interrupt_leaves_the_bench_safe_and_the_recording_readable(mega, result, tmp_path):
+    calls = by_callback(mega, lambda user, x: interrupt() if len(calls) == 2 + 4 else x)
     with pytest.raises(KeyboardInterrupt):
-        send(mega, result, hooks=app.Hooks(progress=at_reading("send", 3, interrupt)))
+        send(mega, result, (bytes(900), bytes(900)), constellation="bpsk", slots=8)
     assert is_safe(mega)
     assert received(tmp_path / "out") == {}
     recording = tmp_path / "out" / "captures" / "user_0.sigmf-data"

@@ -29,7 +29,7 @@ def test_a_transfer_records_what_a_run_records_and_reads_names_alike(bench, tmp_
 
 def test_a_table_that_does_not_fit_is_refused_with_options_that_would(bench, tmp_path):
     result = app.calibrate(bench.path, tmp_path / "cal")
-    with pytest.raises(InputError, match="would fit: --slots 6; or --constellation qpsk; or a"):
+    with pytest.raises(InputError, match="would fit: --slots 12; or --constellation auto; or a"):
         send(bench, result, (b"a", b"b", b"c"), constellation="8psk", slots=16)
 
 

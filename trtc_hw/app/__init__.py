@@ -23,7 +23,7 @@ from trtc_hw.app.steps.map import map_codes, modulator_of
 from trtc_hw.app.steps.solve import from_problem, solve_weights
 from trtc_hw.app.transfer.outcome import Transfer
 from trtc_hw.app.transfer.receiving import receive
-from trtc_hw.app.transfer.sending import send
+from trtc_hw.app.transfer.sending import plan_send, send
 
 __all__ = [
     "Hooks",
@@ -46,6 +46,7 @@ __all__ = [
     "measure",
     "modulator_of",
     "open_bench",
+    "plan_send",
     "receive",
     "run",
     "save_result",

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from trtc_hw.app.cli.progress import ProgressBars
 from trtc_hw.app.results.run_folder import TRACE_FILE, fresh_folder
-from trtc_hw.app.results.summary import KINDS, describe_codes, describe_share
+from trtc_hw.app.results.summary import KINDS, describe_bit_rate, describe_codes, describe_share
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.files import read_cell_table
 from trtc_hw.errors import InputError
@@ -143,8 +143,7 @@ def _mark_simulated(facts: Mapping[str, Any]) -> None:
 def _print_rates(summary: Mapping[str, Any]) -> None:
     if summary["carried_rate"] is not None:
         kind = "predicted" if summary["measured_carried_rate"] is None else "measured"
-        bit_s = "" if summary["static"] else f", or {summary['carried_bit_s']:,.0f} bit/s"
-        rate = f"{summary['carried_rate']:.2f} bit/s/Hz{bit_s}"
+        rate = f"{summary['carried_rate']:.2f} bit/s/Hz{describe_bit_rate(summary)}"
         out.print(f"carried rate, {kind}: {rate}", style="bold")
         out.print(f"{describe_share(summary)} {describe_codes(summary)}".strip())
     if summary["gain_error_db"] is not None:

@@ -1,7 +1,7 @@
 """The command that sends files over the air, and how a transfer is printed."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from rich import box
@@ -15,6 +15,7 @@ from trtc_hw.app.results.run_folder import REPORT_FILE, fresh_folder
 from trtc_hw.app.transfer import sending
 from trtc_hw.app.transfer.outcome import Transfer, summarise_transfer
 from trtc_hw.app.transfer.settings import SETTINGS_FILE
+from trtc_hw.errors import InputError
 from trtc_hw.kernel_cache import announce_compiling
 
 _COLUMNS = {
@@ -22,7 +23,7 @@ _COLUMNS = {
     "stepped_sinr_db": ("stepped, dB", ".1f"),
     "raw_bit_error_rate": ("BER before", ".2g"),
     "bit_error_rate": ("BER after", ".2g"),
-    "goodput_bit_s": ("goodput, bit/s", ",.0f"),
+    "goodput_bit_s": ("bit/s in air time", ",.0f"),
 }
 
 
@@ -38,39 +39,96 @@ def send(
         typer.Option(help="One name, or one for each group, in place of the automatic choice."),
     ] = None,
     slots: Annotated[
-        int | None, typer.Option(help="Slots in a period, in place of the automatic choice.")
+        int | None,
+        typer.Option(help="Time slots in a modulation period, in place of the automatic choice."),
     ] = None,
     tries: Annotated[
-        int, typer.Option(help="Send a packet at most this many times.")
+        int, typer.Option(help="Send each packet up to this many times, if it does not arrive.")
     ] = sending.DEFAULT_TRIES,
     record: Annotated[bool, typer.Option(help="Keep each user's samples as SigMF.")] = True,
+    full_samples: Annotated[
+        bool,
+        typer.Option("--full-samples", help="Record the radio's whole band, not a narrow one."),
+    ] = False,
     step: Annotated[
         bool,
         typer.Option(
-            help="Also measure the SINR slot by slot with the VNA, unless the result has it."
+            help="Also read the codes slot by slot, to compare that SINR with the live one."
         ),
     ] = True,
+    dry_run: Annotated[
+        bool,
+        typer.Option("--dry-run", help="Print the choice, time and disk space; open no device."),
+    ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Send only what the transfer in --out still lacks.")
+    ] = False,
     trace: WithTrace = False,
     as_json: AsJson = False,
 ) -> None:
     """Send a file to each group, and receive it at each user."""
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the transfer that was begun")
     stored, folder = load_result(result), out or fresh_folder("send")
     announce_compiling()
+    options: dict[str, Any] = {
+        "constellation": constellation,
+        "slots": slots,
+        "record": record,
+        "full_samples": full_samples,
+        "resume": resume,
+    }
+    if dry_run:
+        plan = sending.plan_send(bench, stored, files, folder, **options)
+        output.finish(as_json, plan | {"dry_run": True}, describe_plan(plan))
+        return
+    console = output.err if as_json else output.out
     with output.progress_bars() as progress:
         transfer = sending.send(
             bench,
             stored,
             files,
             folder,
-            constellation=constellation,
-            slots=slots,
             tries=tries,
-            record=record,
             step=step,
             trace=trace,
+            announce=lambda plan: console.print(describe_plan(plan)),
             hooks=Hooks(progress=progress),
+            **options,
         )
     finish_transfer(as_json, transfer, folder, settings=folder / SETTINGS_FILE)
+
+
+def describe_plan(plan: dict[str, Any]) -> str:
+    """The sender's choice, and what it will take."""
+    groups = ", ".join(
+        f"{group['constellation']} at code rate {group['code_rate']:.2f}"
+        for group in plan["groups"]
+    )
+    periods = f"{plan['periods']} x " * (plan["periods"] > 1)
+    lines = [
+        f"plan: {groups}; symbols of {periods}{plan['slots']} slots of {plan['slot_s'] * 1e6:.4g} "
+        f"us; packets of {plan['packet_symbols']} symbols; {plan['bursts']:,} burst(s), "
+        f"{'from one table' if plan['whole_table'] else 'each with its own table'}",
+        f"time: about {_duration(plan['wall_time_s'])} after the test bursts, if no packet is lost",
+        f"disk: about {plan['disk_bytes'] / 1e6:,.2f} MB",
+        f"expected: {_goodput(plan)}",
+    ]
+    return "\n".join([*lines, *(f"* {finding}" for finding in plan["findings"])])
+
+
+def _duration(time_s: float) -> str:
+    if time_s < 120:
+        return f"{time_s:.3g} s"
+    return f"{time_s / 60:.0f} minutes" if time_s < 7200 else f"{time_s / 3600:,.1f} hours"
+
+
+def _goodput(figures: dict[str, Any]) -> str:
+    return (
+        f"{figures['goodput_bit_s']:,.0f} bit/s in air time (one loop of each burst), "
+        f"{figures['wall_goodput_bit_s']:,.0f} bit/s by the clock (with uploading, listening and "
+        "decoding)"
+    )
 
 
 def print_transfer(transfer: Transfer) -> None:
@@ -87,10 +145,7 @@ def print_transfer(transfer: Transfer) -> None:
         table.add_row(user["name"], *("-" if x is None else f"{x:{style}}" for x, style in figures))
     output.out.print(table)
     if transfer.wall_goodput_bit_s is not None:
-        output.out.print(
-            f"goodput: {transfer.goodput_bit_s:,.0f} bit/s in air time, "
-            f"{transfer.wall_goodput_bit_s:,.0f} bit/s by the clock"
-        )
+        output.out.print(f"goodput: {_goodput(summary)}")
     for user in transfer.users:
         if user.file is not None:
             output.out.print(f"{user.name} received: {user.file}")

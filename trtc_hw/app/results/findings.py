@@ -6,7 +6,12 @@ import numpy as np
 
 from trtc_hw.app.bench.panel import Panel
 from trtc_hw.app.results.result import Result, why_static
-from trtc_hw.app.results.table_plan import DEFAULT_SLOTS, limits_of
+from trtc_hw.app.results.table_plan import (
+    DEFAULT_SLOTS,
+    FRAMES_FOR_ANY_BURST,
+    limits_of,
+    room_lacking,
+)
 from trtc_hw.arrays import BoolArray, FloatArray, IntArray
 from trtc_hw.calibration import tile_map
 from trtc_hw.calibration.health.diagnosis import name_users
@@ -234,6 +239,16 @@ def _table(result: Result) -> Iterator[str]:
             f"The codes have {slots} slots, because the table would not fit "
             f"{limits.identity if limits else 'the size limit'} with the default {DEFAULT_SLOTS}. "
             "Fewer slots give coarser phases and amplitudes. Set codes.slots to choose yourself."
+        )
+    if limits is not None and (room := room_lacking(result)) is not None:
+        how = "cannot be sent"
+        if room >= FRAMES_FOR_ANY_BURST:
+            how = "can be sent only with a new table for each burst, which is slow"
+        yield (
+            f"The carried rate is that of a sample of frames, and {how}: {limits.identity} holds "
+            f"{room:,} frames of {slots} slots, which is a whole table for "
+            f"{room.bit_length() - 1} bits a symbol. `trtc send --dry-run` gives the rate that "
+            "files would get."
         )
     if experiment.power_only:
         yield (

@@ -163,7 +163,8 @@ def _reopened(path: Path, command: str) -> dict[str, Any]:
     record = read_record(path)
     if record["command"] != command:
         raise InputError(f"{path} was begun by `trtc {record['command']}`: resume it with that")
-    if record["outcome"] == "done":
+    lacks_files = (record.get("summary") or {}).get("complete") is False  # a transfer that gave up
+    if record["outcome"] == "done" and not lacks_files:
         raise InputError(f"the run in {path} has finished, so there is nothing to resume")
     stop = {key: record.get(key) for key in ("outcome", "error", "ended")}
     return record | {"resumed": [*record.get("resumed", ()), {"at": now(), "after": stop}]}

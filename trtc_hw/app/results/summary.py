@@ -7,7 +7,7 @@ import numpy as np
 
 from trtc_hw.app.results.findings import findings_of
 from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.table_plan import limits_of, planned_slot_s
+from trtc_hw.app.results.table_plan import limits_of, planned_slot_s, room_lacking
 from trtc_hw.calibration import Calibration, Diagnosis, diagnose
 from trtc_hw.mapping import AUTO
 from trtc_hw.rates import Rates
@@ -31,6 +31,7 @@ def summarise(result: Result) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "carried_rate": carried,
         "carried_bit_s": None if carried is None or not symbols_per_s else carried * symbols_per_s,
+        "table_fits": None if not symbols_per_s else room_lacking(result) is None,
         "predicted_carried_rate": predicted,
         "measured_carried_rate": measured,
         **timing,
@@ -71,6 +72,18 @@ def diagnosis_of(result: Result) -> Diagnosis | None:
     shape = None if panel is None else (panel.rows, panel.columns)
     averages, names = result.experiment.averages, [user.name for user in result.experiment.users]
     return diagnose(result.calibration, averages=averages, shape=shape, user_names=names)
+
+
+def describe_bit_rate(summary: Mapping[str, Any]) -> str:
+    """What follows the carried rate in a headline. A table that does not fit gets no bit/s."""
+    if summary["static"]:
+        return ""
+    if not summary["table_fits"]:
+        return ", on a board that could hold the whole table: this one cannot"
+    return (
+        f", or {summary['carried_bit_s']:,.0f} bit/s at {summary['harmonic_offset_hz']:,.0f} "
+        "symbols a second, with ideal coding and no overhead"
+    )
 
 
 def describe_codes(summary: Mapping[str, Any]) -> str:

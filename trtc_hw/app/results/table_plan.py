@@ -1,6 +1,7 @@
-"""The one planner of a table's slots, frames and slot time, for a run and for a transfer.
+"""What a controller allows of a table's slots, frames and slot time, and a run's choice of them.
 
-It needs no channels, so a table that cannot fit is refused before any reading.
+A transfer is planned within the same limits. They need no channels, so a table that cannot fit is
+refused before any reading.
 """
 
 import math
@@ -26,28 +27,18 @@ DEFAULT_SLOT_S = 100e-6
 MOST_TABLE_POINTS = 16
 DEFAULT_SAMPLE = 128  # frames
 SMALLEST_SAMPLE = 64  # Fewer frames give too rough an estimate of the rate.
-# A table of this many frames can hold just those of one burst, whatever the constellations.
-FRAMES_FOR_ANY_BURST = 256
+# A table of this many frames holds those of the shortest air packet, whatever the constellations.
+FRAMES_FOR_ANY_BURST = 128
 SAMPLES_PER_SLOT = 10  # With fewer, the samples blur the slots' edges by enough to cost SINR.
-# With fewer, a 1-bit cell's harmonic is so coarse that denser constellations gain little.
-_FEW_SLOTS = 4
 
 
 @dataclass(frozen=True)
 class TablePlan:
-    """With "auto", or for bursts, `frames` is the most that the table may have."""
+    """With "auto", `frames` is the most that the table may have."""
 
     slots: int
     frames: int
-    sampled: bool  # the frames are some of a modulator's: a sample, or those of one burst
-
-
-@dataclass(frozen=True)
-class Bursts:
-    """What a transfer adds to the controller's limits."""
-
-    most_slots: int  # in a period
-    captured_slots: float  # how many slots the longest capture is sure to hold
+    sampled: bool  # the frames are a sample of a modulator's
 
 
 def plan_table(
@@ -55,28 +46,41 @@ def plan_table(
     elements: int,
     groups: int,
     limits: SurfaceCapabilities | None,
-    bursts: Bursts | None = None,
 ) -> TablePlan:
     """The table for these settings. If none fits, the error names settings that would."""
     if settings.constellation != AUTO:
         constellation_names(settings.constellation, groups)
-    if bursts is not None and limits is not None:
-        limits = replace(limits, max_sequence=0)  # no burst has to play every frame
-    request = _Request(settings, elements, groups, limits, bursts)
+    request = _Request(settings, elements, groups, limits)
     slots = request.slots()
-    _check_dwell(settings, slots)
+    check_dwell(settings, slots)
     try:
         return request.plan(slots)
     except InputError as error:
         raise InputError(f"{error}. These would fit: {'; or '.join(request.remedies())}") from None
 
 
-def _check_dwell(settings: CodeSettings, slots: int) -> None:
+def check_dwell(settings: CodeSettings, slots: int) -> None:
     if 2 * settings.min_dwell_slots > slots:
         raise InputError(
             f"codes.min_dwell_slots is {settings.min_dwell_slots}, but a cell must switch twice in "
             f"a period of {slots} slots: lower it, or raise codes.slots"
         )
+
+
+def room_for_bursts(elements: int, slots: int, limits: SurfaceCapabilities) -> int:
+    """The frames that a transfer's table may have. No burst has to play all of them."""
+    if slots > limits.max_slots:
+        return 0
+    return frames_that_fit(elements, slots, replace(limits, max_sequence=0))
+
+
+def room_lacking(result: Result) -> int | None:
+    """The frames that the board holds, if the result's constellations need more than that."""
+    codes, limits = result.codes, limits_of(result)
+    if codes is None or not codes.sampled or limits is None:
+        return None
+    room = room_for_bursts(len(result.tiles), codes.states.shape[2], limits)
+    return room if room < math.prod(points.size for points in codes.points) else None
 
 
 def prefers_modulator(constellation: str | Sequence[str], groups: int) -> bool:
@@ -139,12 +143,10 @@ class _Request:
     elements: int
     groups: int
     limits: SurfaceCapabilities | None
-    bursts: Bursts | None = None
 
     def slots(self) -> int:
         """The slots that were set, or else the best that fit, or else the usual ones."""
-        most = DEFAULT_SLOTS if self.bursts is None else self.bursts.most_slots
-        return self.settings.slots or self._best_slots(most) or most
+        return self.settings.slots or self._best_slots(DEFAULT_SLOTS) or DEFAULT_SLOTS
 
     def plan(self, slots: int) -> TablePlan:
         settings, auto = self.settings, self.settings.constellation == AUTO
@@ -153,33 +155,19 @@ class _Request:
         room = frames_that_fit(self.elements, slots, self.limits)
         if (part := self._part(room)) and (auto or whole > part):
             return TablePlan(slots, part, sampled=True)
-        if self.bursts is not None and self.limits is not None and whole > room:
-            raise InputError(
-                f"{self.limits.identity} holds {room} frames of {slots} slots, but "
-                f"{' x '.join(names)} needs {whole:,}"
-            )
         check_table_size(self.elements, self.groups, slots, names, self.limits)
-        return TablePlan(slots, room if auto or self.bursts else whole, sampled=False)
+        return TablePlan(slots, room if auto else whole, sampled=False)
 
     def remedies(self) -> Iterator[str]:
         slots = self.settings.slots or DEFAULT_SLOTS
-        # A run takes these from the bench file, and a transfer from its options.
-        slots_key, constellation_key = (
-            ("--slots {}", "--constellation {}")
-            if self.bursts
-            else ("codes.slots = {}", 'codes.constellation = "{}"')
-        )
         if fewer := self._best_slots(slots):
-            yield slots_key.format(fewer)
+            yield f"codes.slots = {fewer}"
         for name in "16qam", "8psk", "qpsk", "bpsk":
             fewer = self._with(constellation=name)._best_slots(slots)
             if fewer == slots or (fewer and name == "bpsk"):
-                also = f" with {slots_key.format(fewer)}" if fewer < slots else ""
-                yield constellation_key.format(name) + also
+                also = f" with codes.slots = {fewer}" if fewer < slots else ""
+                yield f'codes.constellation = "{name}"{also}'
                 break
-        if self.bursts:
-            yield "a larger board, or fewer groups"
-            return
         if self._with(max_frames=SMALLEST_SAMPLE)._try(slots):
             yield f"codes.max_frames = {SMALLEST_SAMPLE}, for a sample of the frames"
         yield 'codes.mode = "static"'
@@ -187,8 +175,6 @@ class _Request:
     def _part(self, room: int) -> int | None:
         """How many frames may stand in for a larger table, if `room` has enough for that."""
         settings, sample = self.settings, self.settings.max_frames
-        if self.bursts is not None:
-            return room if room >= FRAMES_FOR_ANY_BURST else None
         if settings.method == "pulse":  # It has no modulator, and max_frames is refused with it.
             return None
         if sample is None and prefers_modulator(settings.constellation, self.groups):
@@ -199,19 +185,13 @@ class _Request:
         """The best number of slots, up to `most`, with which a table fits."""
         fewest = max(FEWEST_SLOTS, 2 * self.settings.min_dwell_slots)
         plans = [plan for slots in range(fewest, most + 1) if (plan := self._try(slots))]
-        return max(plans, key=lambda plan: self._merit(plan, fewest)).slots if plans else None
+        return max(plans, key=self._merit).slots if plans else None
 
-    def _merit(self, plan: TablePlan, fewest: int) -> tuple[int, ...]:
+    def _merit(self, plan: TablePlan) -> tuple[int, ...]:
         """More slots are better, unless with "auto" fewer make room for denser constellations."""
         auto, qpsk_frames = self.settings.constellation == AUTO, 4**self.groups
-        if self.bursts is None:
-            roomy = plan.sampled or plan.frames >= qpsk_frames
-            return auto and plan.sampled, auto and roomy, plan.slots
-        # A capture must hold two packets, so that one of them is whole.
-        heard = self.bursts.captured_slots / plan.slots >= 2 * FRAMES_FOR_ANY_BURST
-        heard |= plan.slots <= max(_FEW_SLOTS, fewest)
-        label_bits = min(plan.frames, qpsk_frames, FRAMES_FOR_ANY_BURST).bit_length() if auto else 0
-        return heard, plan.slots >= _FEW_SLOTS, label_bits, plan.slots
+        roomy = plan.sampled or plan.frames >= qpsk_frames
+        return auto and plan.sampled, auto and roomy, plan.slots
 
     def _with(self, **changes: object) -> "_Request":
         return replace(self, settings=self.settings.model_copy(update=changes))

@@ -1,26 +1,24 @@
-"""The mapping from labels to states that a transfer uses, chosen to serve the most users."""
+"""The mapping from labels to states that a transfer uses."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.table_plan import TablePlan
+from trtc_hw.app.results.result import Beams, Result
 from trtc_hw.app.steps.map import mapper_arguments, with_weights_for
 from trtc_hw.app.steps.solve import problem_of
+from trtc_hw.app.transfer.link import Gains
+from trtc_hw.app.validation import changed
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.mapping import Codes, Modulator, make_modulator
 from trtc_hw.mapping.model.carried import fitted_gain, sampled_sinr
-from trtc_hw.mapping.model.constellations import AUTO, Names, constellation_names, is_auto, sizes_of
+from trtc_hw.mapping.model.constellations import Names, sizes_of
 from trtc_hw.problem import Problem
+from trtc_hw.rates import weight_rates
 from trtc_hw.solver import solve
 
 STEPPED_FRAMES = 64
-MOST_PERIODS = 4  # in a symbol
-EASY_SINR = 4.0  # below this, other weights are tried, and then more periods in a symbol
-_SERVED_SINR = 2.0  # in reach, with some margin
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +30,6 @@ class Mapped:
     users: IntArray  # those that the coder was made for
     constellations: Names  # of all groups
     slots: int
-    measured: Codes | None = None  # frames that the result has stepped through, with its readings
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -44,18 +41,17 @@ class Mapped:
         return np.unique(self.problem.groups[self.users])
 
     @cached_property
-    def signal_w(self) -> FloatArray:
-        """At each user."""
-        if isinstance(self.coder, Modulator):
-            return self._for_all(np.abs(self.coder.gains) ** 2)
-        fits = map(fitted_gain, self.coder.symbols[self.problem.groups], self.coder.received)
-        return np.abs([gain for gain, _ in fits]) ** 2
-
-    def sinr(self, noise_w: FloatArray) -> FloatArray:
-        """Each user's SINR with this noise. It is 0 for a user that was left out."""
-        sinr, more_w = self._for_all(self.coder.rates.sinr), noise_w - self.problem.noise_w
-        # Rounding can make the ratio negative for a user that gets no signal at all.
-        return np.asarray(np.maximum(sinr / (1 + sinr * more_w / (self.signal_w + 1e-300)), 0))
+    def gains(self) -> Gains:
+        """A user that was left out has no signal."""
+        coder = self.coder
+        if isinstance(coder, Modulator):
+            gains = coder.gains
+        else:
+            fits = map(fitted_gain, coder.symbols[self.problem.groups], coder.received)
+            gains = np.array([gain for gain, _ in fits])
+        signal_w = np.abs(gains) ** 2 + 1e-200
+        distortion = 1 / (coder.rates.sinr + 1e-200) - self.problem.noise_w[self.users] / signal_w
+        return Gains(self._for_all(signal_w), self._for_all(np.clip(distortion, 0, 1e9)))
 
     def encode(self, labels: IntArray) -> IntArray:
         """The states (T x tiles x slots) for `labels` (groups x T)."""
@@ -68,11 +64,13 @@ class Mapped:
         coder = self.coder
         return coder.sample(STEPPED_FRAMES) if isinstance(coder, Modulator) else coder
 
-    def stepped_sinr(self, sample: Codes, received: ComplexArray, periods: int) -> FloatArray:
+    def stepped_sinr(
+        self, sample: Codes, received: ComplexArray, noise_w: FloatArray
+    ) -> FloatArray:
         """Each user's SINR, from what all users `received` for the frames of `sample`."""
-        users, problem = self.users, self.problem
-        sent = sample.symbols[np.searchsorted(self.groups, problem.groups[users])]
-        return self._for_all(sampled_sinr(sent, received[users], problem.noise_w[users] / periods))
+        users = self.users
+        sent = sample.symbols[np.searchsorted(self.groups, self.problem.groups[users])]
+        return self._for_all(sampled_sinr(sent, received[users], noise_w[users]))
 
     def _for_all(self, values: FloatArray) -> FloatArray:
         everyone = np.zeros(self.problem.user_count)
@@ -80,84 +78,53 @@ class Mapped:
         return everyone
 
 
-def map_for_most_users(
-    result: Result, table: TablePlan, constellation: str | Names, live_noise_w: FloatArray | None
+def problem_with(result: Result, slots: int) -> Problem:
+    """A cell's strongest harmonic, and so the power limit, depends on the slots."""
+    codes = changed(result.experiment.codes, slots=slots)
+    return problem_of(replace(result, experiment=changed(result.experiment, codes=codes)))
+
+
+def keeps_weights(result: Result) -> bool:
+    """Whether the user has asked for the result's weights. Otherwise they are only a start."""
+    given = result.beams is not None and result.beams.given
+    return given or result.experiment.codes.method == "faithful"
+
+
+def map_for(
+    result: Result, problem: Problem, slots: int, names: Names, users: IntArray, *, coupled: bool
 ) -> Mapped:
-    """The highest sum of rates may starve a group, but every group has a file to get.
-
-    `live_noise_w` is the noise that a test burst showed, in place of the result's.
-    """
-    own = result.codes
-    if own is not None and (own.static or own.states.shape[2] != table.slots):
-        own = None
-    weighted = with_weights_for(result, table.slots, constellation)
-    problem, beams = problem_of(weighted), weighted.beams
-    assert beams is not None
-    if live_noise_w is not None:
-        problem, own = replace(problem, noise_w=live_noise_w), None
-    wanted, everyone = constellation, np.arange(problem.user_count)
-    if is_auto(wanted) and own is not None and is_auto(result.experiment.codes.constellation):
-        fits = table.sampled or math.prod(sizes_of(own.constellations)) <= table.frames
-        wanted = own.constellations if fits else AUTO  # that choice has been made already
-    best = _modulated(weighted, table, wanted, problem, everyone, beams.weights)
-    if own is not None and own.constellations == best.constellations:
-        # The result's own whole table may have been corrected by refinement.
-        best = replace(best, coder=best.coder if own.sampled else own)
-        if result.measurement is not None:
-            best = replace(best, measured=replace(own, received=result.measurement.received))
-
-    least_noise_w = problem.noise_w / MOST_PERIODS
-
-    def served(mapped: Mapped) -> tuple[int, int]:
-        """How many users are served at all, and how many with one period."""
-        easily = mapped.sinr(problem.noise_w) >= EASY_SINR
-        return int(np.sum(mapped.sinr(least_noise_w) >= _SERVED_SINR)), int(easily.sum())
-
-    # A user that not even the whole panel can reach would hold all the others down to its rate.
-    most_sinr = (np.abs(problem.channels) @ np.sqrt(problem.power_w)) ** 2 / least_noise_w
-    in_reach = np.flatnonzero(most_sinr >= _SERVED_SINR)
-    if min(served(best)) == problem.user_count or beams.given or not in_reach.size:
-        return best
-    fair = replace(problem, objective="max_min")
-    weights = solve(_of_users(fair, in_reach)).weights
-    return max(
-        best, _modulated(weighted, table, constellation, fair, in_reach, weights), key=served
+    """A modulator for these `users` of `problem`. Correcting for coupling is slow, and optional."""
+    groups, numbers = np.unique(problem.groups[users], return_inverse=True)
+    theirs = replace(
+        problem, channels=problem.channels[users], groups=numbers, noise_w=problem.noise_w[users]
     )
-
-
-def _modulated(
-    result: Result,
-    table: TablePlan,
-    constellation: str | Names,
-    problem: Problem,
-    users: IntArray,
-    weights: ComplexArray,
-) -> Mapped:
-    """A modulator for these `users` of `problem`, with `weights` for their groups."""
-    auto, groups = is_auto(constellation), np.unique(problem.groups[users])
-    names = np.array(
-        constellation_names("bpsk" if auto else constellation, problem.group_count), dtype=object
-    )
-    arguments = mapper_arguments(result, table.slots, users)
-    arguments.update(problem=_of_users(problem, users), weights=weights)
-    arguments["constellation"] = AUTO if auto else tuple(names[groups])
+    if keeps_weights(result):
+        result = with_weights_for(result, slots, None)
+        assert result.beams is not None
+        beams = replace(result.beams, weights=result.beams.weights[:, groups])
+    else:
+        solved = solve(theirs)
+        rates = weight_rates(theirs, solved.weights)
+        beams = Beams(solved.weights, rates, False, solved.converged, solved.message)
+    arguments = mapper_arguments(replace(result, problem=theirs, beams=beams), slots, users)
+    arguments["constellation"] = tuple(names[group] for group in groups)
     if arguments["method"] == "pulse":  # a baseline for tables, with no modulator
         arguments["method"] = "optimised"
-    # The labels of a group that is left out still take their share of a whole table.
-    most_frames = table.frames // math.prod(sizes_of(tuple(np.delete(names, groups))))
-    modulator = make_modulator(**arguments, max_frames=None if table.sampled else most_frames)
-    names[groups] = modulator.constellations
+    if not coupled:
+        arguments.pop("panel_model", None)
+    coder = make_modulator(**arguments)
+    return Mapped(coder=coder, problem=problem, users=users, constellations=names, slots=slots)
+
+
+def own_table(result: Result) -> Mapped | None:
+    """The result's own whole table, which refinement may have corrected."""
+    codes = result.codes
+    if codes is None or codes.static or codes.sampled or result.problem is None:
+        return None
     return Mapped(
-        coder=modulator,
-        problem=problem,
-        users=users,
-        constellations=tuple(names),
-        slots=table.slots,
-    )
-
-
-def _of_users(problem: Problem, users: IntArray) -> Problem:
-    groups = np.unique(problem.groups[users], return_inverse=True)[1]
-    return replace(
-        problem, channels=problem.channels[users], groups=groups, noise_w=problem.noise_w[users]
+        coder=codes,
+        problem=result.problem,
+        users=np.arange(result.problem.user_count),
+        constellations=codes.constellations,
+        slots=codes.states.shape[2],
     )

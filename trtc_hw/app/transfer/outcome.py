@@ -1,6 +1,7 @@
 """How a transfer went, for scripts, for run.json and for the report."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,12 @@ class Delivery:
     air_time_s: float | None = None  # of the bursts that it listened to
     predicted_sinr: float | None = None
     stepped_sinr: float | None = None
+    earlier_bytes: int = 0  # that it had before this transfer was resumed
+
+    @property
+    def new_bytes(self) -> int:
+        """Of its file, if that is whole."""
+        return max(len(self.reception.content or b"") - self.earlier_bytes, 0) if self.file else 0
 
     @property
     def live_sinr(self) -> float | None:
@@ -31,7 +38,7 @@ class Delivery:
     def goodput_bit_s(self) -> float | None:
         """Over its air time, or for a recording alone over the length of that."""
         time_s = self.air_time_s or self.reception.listened_s
-        return 8 * len(self.reception.content or b"") / time_s if self.file else 0.0
+        return 8 * self.new_bytes / time_s if time_s else 0.0
 
 
 @shown()
@@ -45,8 +52,8 @@ class Transfer:
     constellations: tuple[str, ...] = ()  # their names, which only the sender knows
     bursts: int | None = None
     air_time_s: float | None = None  # one loop of each burst, with those sent again
-    wall_time_s: float | None = None  # from the first burst of the files to the end of the last
-    carried_rate: float | None = None  # of the frames sent, as predicted, in bits a symbol
+    wall_time_s: float | None = None  # the table's upload, and the files' bursts until decoded
+    carried_rate: float | None = None  # in bits a symbol, at the live SINR or else the predicted
     notes: tuple[str, ...] = ()
 
     @property
@@ -57,11 +64,11 @@ class Transfer:
     @property
     def delivered_bits(self) -> int:
         """A group's file counts once, and only if all its users have it."""
-        sizes: dict[int, list[int]] = {}
+        groups: dict[int, list[Delivery]] = {}
         for user in self.users:
-            size = len(user.reception.content or b"") if user.file else 0
-            sizes.setdefault(user.reception.air.group, []).append(size)
-        return 8 * sum(map(min, sizes.values()))
+            groups.setdefault(user.reception.air.group, []).append(user)
+        whole = (users for users in groups.values() if all(user.file for user in users))
+        return 8 * sum(max(user.new_bytes for user in users) for users in whole)
 
     @property
     def goodput_bit_s(self) -> float | None:
@@ -69,11 +76,13 @@ class Transfer:
             return None
         if self.air_time_s is None:
             return self.users[0].goodput_bit_s
-        return self.delivered_bits / self.air_time_s
+        return self.delivered_bits / self.air_time_s if self.air_time_s else 0.0
 
     @property
     def wall_goodput_bit_s(self) -> float | None:
-        return self.delivered_bits / self.wall_time_s if self.users and self.wall_time_s else None
+        if not self.users or self.wall_time_s is None:
+            return None
+        return self.delivered_bits / self.wall_time_s if self.wall_time_s else 0.0
 
     @property
     def carried_bit_s(self) -> float | None:
@@ -83,7 +92,6 @@ class Transfer:
 def summarise_transfer(transfer: Transfer) -> dict[str, Any]:
     """The figures, as JSON can hold them."""
     names = transfer.constellations or [f"{air.points.size} points" for air in transfer.formats]
-    first = transfer.formats[0]
     whole = (
         *("simulated", "goodput_bit_s", "wall_goodput_bit_s", "carried_bit_s"),
         *("air_time_s", "wall_time_s", "bursts"),
@@ -91,16 +99,7 @@ def summarise_transfer(transfer: Transfer) -> dict[str, Any]:
     return {
         "complete": transfer.complete if transfer.users else None,
         **{key: getattr(transfer, key) for key in whole},
-        **{key: getattr(first, key) for key in ("slot_s", "slots", "periods", "packet_symbols")},
-        "groups": [
-            {
-                "group": air.group,
-                "constellation": name,
-                "code_rate": air.code_rate,
-                "payload_bytes": air.payload_bytes,
-            }
-            for air, name in zip(transfer.formats, names, strict=True)
-        ],
+        **summarise_formats(transfer.formats, names),
         "users": [_user_summary(user) for user in transfer.users],
         "findings": [
             *(
@@ -109,6 +108,22 @@ def summarise_transfer(transfer: Transfer) -> dict[str, Any]:
                 if user.problem
             ),
             *transfer.notes,
+        ],
+    }
+
+
+def summarise_formats(formats: Sequence[AirFormat], names: Sequence[str]) -> dict[str, Any]:
+    first = formats[0]
+    return {
+        **{key: getattr(first, key) for key in ("slot_s", "slots", "periods", "packet_symbols")},
+        "groups": [
+            {
+                "group": air.group,
+                "constellation": name,
+                "code_rate": air.code_rate,
+                "payload_bytes": air.payload_bytes,
+            }
+            for air, name in zip(formats, names, strict=True)
         ],
     }
 

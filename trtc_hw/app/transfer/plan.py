@@ -1,198 +1,211 @@
-"""Choosing slots, constellations, code rates and bursts to suit the link, board and radio."""
+"""A transfer's settings, and the quickest symbols, packets and bursts for given constellations."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from trtc_hw.air import AirFormat
 from trtc_hw.air.format import FEWEST_PACKET_SYMBOLS, PACKET_OVERHEAD_BYTES, data_places
-from trtc_hw.air.receiver import check_sample_rate
-from trtc_hw.air.tracking import CLOCK_RANGE
-from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.table_plan import DEFAULT_SLOTS, Bursts, TablePlan, plan_table
-from trtc_hw.app.sources import Source
-from trtc_hw.app.transfer.mapped import EASY_SINR, MOST_PERIODS, Mapped, map_for_most_users
-from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
-from trtc_hw.devices import SurfaceCapabilities
-from trtc_hw.errors import InputError
+from trtc_hw.air.packets import MOST_PACKETS
+from trtc_hw.app.transfer.clock import Times, transfer_times
+from trtc_hw.app.transfer.limits import Load, TransferLimits
+from trtc_hw.app.transfer.link import Gains, Link
+from trtc_hw.app.transfer.mapped import Mapped
+from trtc_hw.arrays import FloatArray, IntArray
 from trtc_hw.mapping import CONSTELLATIONS
-from trtc_hw.mapping.model.carried import NOISE_DRAWS, gaussian_bits
-from trtc_hw.mapping.model.constellations import Names
+from trtc_hw.mapping.model.carried import gaussian_rate
+from trtc_hw.mapping.model.constellations import Names, sizes_of
 
-PACKET_SYMBOLS = 512
-MOST_BURST_PACKETS = 16
 # The turbo code works this far from the carried rate: in SINR, and then in bits for each coded bit.
 SINR_MARGIN, RATE_MARGIN, HIGHEST_CODE_RATE = 10 ** (2 / 10), 0.04, 0.9
 REACHABLE_SINR = 1.5  # below this, preambles are missed more often than not
-_PERIODS = (1, 2, MOST_PERIODS)
-_LIVE_SINR_SCATTER = 1.1  # of an estimate from one packet
-_MAPPED_AGAIN_BELOW = 0.5  # the share of the expected SINR
-_MOST_WHOLE_FRAMES = 1024
+EASY_SINR = 4.0  # below this, some are
+# Longer packets would save under 2%, and lose more at each gap in the samples.
+_PACKET_SYMBOLS = (FEWEST_PACKET_SYMBOLS, 160, 192, 256, 384, 512, 768, 1024)
+_LONGEST_PACKET_S = 2.0  # if a shorter one is possible, so that silence is soon noticed
+_LEAST_PAYLOAD = 2
 
 
-@dataclass(frozen=True, kw_only=True)
-class TransferLimits:
-    """What the bench allows, and what the caller has fixed."""
+class Merit(NamedTuple):
+    """The lower, the better."""
 
-    controller: SurfaceCapabilities
-    source: Source | None
-    slot_s: float
-    slots: int | None
-    constellation: str | Names
+    unserved: int  # users
+    too_many: bool  # packets, for a file
+    cost_s: float
+
+    def beats(self, other: "Merit", gain: float) -> bool:
+        """Whether it serves more users, or else is quicker by the factor `gain`."""
+        return self._replace(cost_s=self.cost_s * gain) < other
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TransferPlan:
-    mapped: Mapped
-    tiles: IntArray  # of each element
-    sinr: FloatArray  # that each user is expected to have
+class Choice:
+    merit: Merit
+    slots: int
+    constellations: Names
     slot_s: float
     periods: int
     packet_symbols: int
-    burst_packets: int
+    payload_bytes: tuple[int, ...]  # of each group's packets
     whole_table: bool  # else each burst brings a table of its own frames
-
-    @property
-    def groups(self) -> IntArray:
-        """Of each user."""
-        return self.mapped.problem.groups
+    sinr: FloatArray  # that each user is expected to have
+    slowest: int  # the group that would gain most from a denser constellation
 
     @property
     def symbol_s(self) -> float:
-        return self.formats[0].symbol_s
+        return self.slot_s * self.slots * self.periods
+
+
+@dataclass(frozen=True, eq=False)
+class TransferPlan:
+    choice: Choice
+    mapped: Mapped
+    limits: TransferLimits
+    tiles: IntArray  # of each element
 
     @cached_property
     def formats(self) -> list[AirFormat]:
-        """Each group's settings, with the code rate of its weakest user that is in reach."""
-        formats, data_symbols = [], data_places(self.packet_symbols).size
-        for group, name in enumerate(self.mapped.constellations):
-            points, own = CONSTELLATIONS[name], self.sinr[self.groups == group]
-            weakest = min(own[own >= REACHABLE_SINR], default=REACHABLE_SINR)
-            size = int(_usable_bits(points, weakest) * data_symbols / 8)
-            formats.append(
-                AirFormat(
-                    group=group,
-                    points=points,
-                    packet_bytes=max(size, PACKET_OVERHEAD_BYTES + 2),
-                    packet_symbols=self.packet_symbols,
-                    slot_s=self.slot_s,
-                    slots=self.mapped.slots,
-                    periods=self.periods,
-                )
+        choice = self.choice
+        return [
+            AirFormat(
+                group=group,
+                points=CONSTELLATIONS[name],
+                packet_bytes=choice.payload_bytes[group] + PACKET_OVERHEAD_BYTES,
+                packet_symbols=choice.packet_symbols,
+                slot_s=choice.slot_s,
+                slots=choice.slots,
+                periods=choice.periods,
             )
-        return formats
+            for group, name in enumerate(choice.constellations)
+        ]
 
-    def lowered_to(self, live_sinr: FloatArray) -> "TransferPlan":
-        return replace(self, sinr=np.minimum(self.sinr, _LIVE_SINR_SCATTER * live_sinr))
-
-    def suits(self, live_sinr: FloatArray) -> bool:
-        """False if a user falls far short of its expected SINR, and that costs its group rate."""
-        short = live_sinr < _MAPPED_AGAIN_BELOW * self.sinr
-        lowered = self.lowered_to(live_sinr).formats
-        return all(
-            live_sinr[user] >= EASY_SINR
-            and lowered[group].packet_bytes == self.formats[group].packet_bytes
-            for user, group in enumerate(self.groups)
-            if short[user]
+    @cached_property
+    def times(self) -> Times:
+        """If no packet is lost."""
+        choice, pairs = self.choice, zip(self.limits.loads, self.choice.payload_bytes, strict=True)
+        return transfer_times(
+            self.limits,
+            choice.slots,
+            math.prod(self.mapped.sizes),
+            choice.whole_table,
+            np.asarray(choice.symbol_s),
+            np.asarray(choice.packet_symbols),
+            [np.ceil(load.stream_bytes / np.asarray(size)) for load, size in pairs],
         )
 
-    def noise_behind(self, live_sinr: FloatArray) -> FloatArray:
-        """The noise in one period that explains each user's shortfall to `live_sinr`."""
-        shortfall = np.maximum(1 / (live_sinr + 1e-9) - 1 / (self.sinr + 1e-9), 0)
-        more_w = self.periods * self.mapped.signal_w * shortfall
-        return np.asarray(self.mapped.problem.noise_w + more_w)
+    @property
+    def burst_packets(self) -> int:
+        return int(self.times.burst_packets)
 
-    def listening_s(self, packets: int) -> float:
-        return _listening_symbols(packets, self.packet_symbols) * self.symbol_s
-
-
-def table_for(result: Result, limits: TransferLimits) -> TablePlan:
-    """The slots and frames to send with. A controller that cannot hold them is refused."""
-    controller, settings = limits.controller, result.experiment.codes
-    if not controller.time_modulation:
-        raise InputError(
-            f"{controller.identity} has no time modulation, so it cannot send data: "
-            "that needs a controller with the trtc firmware"
+    def carries(self, user: int, sinr: float) -> bool:
+        """Whether this SINR would leave the user's packets their whole margin."""
+        group = self.mapped.problem.groups[user]
+        name, symbols = self.choice.constellations[group], self.choice.packet_symbols
+        room = _payload_room(name, np.array([sinr]), _data_symbols((symbols,))).item()
+        return sinr >= min(EASY_SINR, self.choice.sinr[user]) and bool(
+            room >= self.choice.payload_bytes[group]
         )
-    most_slots = settings.slots or DEFAULT_SLOTS
-    if result.codes is not None and not result.codes.static:
-        most_slots = result.codes.states.shape[2]
-    asked = {"slots": limits.slots, "constellation": limits.constellation}
-    return plan_table(
-        settings.model_copy(update=asked),
-        len(result.tiles),
-        result.experiment.group_count,
-        controller,
-        Bursts(most_slots, captured_slots=_capture_symbols(limits, 1)),
+
+
+def carried_rate(names: Names, groups: IntArray, sinr: FloatArray) -> float:
+    """The bits a symbol with ideal coding, at each user's `sinr`, summed over the groups."""
+    lowest = (np.log1p(sinr[groups == group].min(keepdims=True)) for group in range(len(names)))
+    return float(sum(gaussian_rate(*pair).item() for pair in zip(names, lowest, strict=True)))
+
+
+def quickest(
+    limits: TransferLimits,
+    link: Link,
+    slots: int,
+    names: Names,
+    gains: Gains,
+    timings: Sequence[tuple[float, int]],
+) -> Choice:
+    """The best of these `timings`, with the best packets and table. Its cost may be infinite."""
+    symbol_s = np.array([slots * slot_s * periods for slot_s, periods in timings])
+    begun = any(load.payload_bytes for load in limits.loads)
+    lengths = _PACKET_SYMBOLS[: 1 if link.has_gaps and not begun else None]
+    sinr, data = link.sinr(gains, symbol_s), _data_symbols(lengths)
+    groups = [
+        _group(load, name, sinr, data) for load, name in zip(limits.loads, names, strict=True)
+    ]
+    packets, frames = [group.packets for group in groups], math.prod(sizes_of(names))
+
+    modes = (True, False) if frames <= limits.room(slots) else (False,)
+    timed = [
+        transfer_times(limits, slots, frames, whole, symbol_s[:, None], np.array(lengths), packets)
+        for whole in modes
+    ]
+    cost_s = np.array([np.where(each.burst_packets >= 1, each.wall_s, np.inf) for each in timed])
+    too_long = np.outer(symbol_s, lengths) > _LONGEST_PACKET_S
+    cost_s[:, :, 1:] = np.where(too_long & (not begun), np.inf, cost_s)[:, :, 1:]
+    cost_s = cost_s * np.max([group.risk for group in groups], axis=0)
+    unserved = np.where(np.isinf(cost_s), len(sinr) + 1, sum(group.unserved for group in groups))
+    too_many = np.broadcast_to(np.max(packets, axis=0) > MOST_PACKETS, cost_s.shape)
+    best = np.lexsort((cost_s.ravel(), too_many.ravel(), unserved.ravel()))[0]
+    mode, row, column = at = np.unravel_index(best, cost_s.shape)
+    return Choice(
+        merit=Merit(int(unserved[at]), bool(too_many[at]), float(cost_s[at])),
+        slots=slots,
+        constellations=names,
+        slot_s=timings[row][0],
+        periods=timings[row][1],
+        packet_symbols=lengths[column],
+        payload_bytes=tuple(int(group.payload_bytes[row, column]) for group in groups),
+        whole_table=modes[mode],
+        sinr=sinr[:, row],
+        slowest=int(np.argmax([group.need[row, column] for group in groups])),
     )
 
 
-def plan_link(
-    result: Result, limits: TransferLimits, live_noise_w: FloatArray | None = None
-) -> TransferPlan:
-    """The plan for the link that `result` predicts, or for the noise that a test burst showed."""
-    table = table_for(result, limits)
-    mapped = map_for_most_users(result, table, limits.constellation, live_noise_w)
-    slots, noise_w = table.slots, mapped.problem.noise_w
-    in_reach = mapped.sinr(noise_w / MOST_PERIODS) >= REACHABLE_SINR
-    periods = next(
-        (n for n in _PERIODS if np.all(mapped.sinr(noise_w / n)[in_reach] >= EASY_SINR)),
-        MOST_PERIODS,
-    )
+class _Group(NamedTuple):
+    """Each array is symbol lengths x packet lengths."""
 
-    whole_table = math.prod(mapped.sizes) <= min(table.frames, _MOST_WHOLE_FRAMES)
-    burst_symbols = min(limits.controller.max_sequence, math.inf if whole_table else table.frames)
-    capture_symbols = _capture_symbols(limits, slots * periods)
-    packet_symbols = int(min(PACKET_SYMBOLS, burst_symbols, capture_symbols / 2)) // 16 * 16
-    if packet_symbols < FEWEST_PACKET_SYMBOLS:
-        raise _too_short(limits, burst_symbols, slots * periods)
-    most_packets = min(burst_symbols, capture_symbols - packet_symbols) // packet_symbols
-    plan = TransferPlan(
-        mapped=mapped,
-        tiles=result.tiles,
-        sinr=mapped.sinr(noise_w / periods),
-        slot_s=limits.slot_s,
-        periods=periods,
-        packet_symbols=packet_symbols,
-        burst_packets=int(min(MOST_BURST_PACKETS, most_packets)),
-        whole_table=whole_table,
-    )
-    if limits.source is not None:
-        check_sample_rate(plan.formats[0], limits.source.sample_rate_hz)
-    return plan
+    payload_bytes: FloatArray
+    packets: FloatArray
+    unserved: IntArray
+    risk: FloatArray  # what missed preambles multiply the time by; infinite if nothing can be sent
+    need: FloatArray  # of more bits in a symbol
 
 
-def _usable_bits(points: ComplexArray, sinr: float) -> float:
-    """The bits a data symbol that the turbo code carries with few losses."""
-    width = math.log2(points.size)
-    rate = gaussian_bits(points, np.arange(points.size), sinr / SINR_MARGIN, NOISE_DRAWS) / width
-    return width * min(rate - RATE_MARGIN, HIGHEST_CODE_RATE)
+def _group(load: Load, name: str, sinr: FloatArray, data_symbols: FloatArray) -> _Group:
+    """A group's rate is that of its weakest user in reach."""
+    own = sinr[list(load.users)]
+    in_reach = own >= REACHABLE_SINR
+    weakest = np.min(own, axis=0, where=in_reach, initial=1e9)
+    is_heard = np.asarray(in_reach.any(axis=0))[:, None]
+    room = _payload_room(name, np.where(is_heard[:, 0], weakest, REACHABLE_SINR), data_symbols)
+    most = _payload_room(name, np.array([1e9]), data_symbols)
+    risk = np.maximum(EASY_SINR / weakest, 1)[:, None] * np.ones(room.shape)
+    unserved = (~in_reach).sum(axis=0)[:, None] * np.ones(room.shape, int)
+    if load.payload_bytes is None:
+        # A group that nobody hears gets one burst, but its packets must still have numbers.
+        room = np.where(is_heard, room, np.clip(load.stream_bytes // MOST_PACKETS + 1, room, most))
+        packets = np.ceil(max(load.stream_bytes, 1) / room)
+        # A short file is spread evenly, which lowers the code rate for nothing.
+        payload = np.maximum(np.ceil(load.stream_bytes / packets), _LEAST_PAYLOAD)
+        need = load.stream_bytes / room * is_heard
+    else:
+        payload = np.full(room.shape, load.payload_bytes)
+        packets = np.ceil(load.stream_bytes / payload)
+        unserved = np.where(room >= payload, unserved, len(load.users))
+        risk = np.where(most >= payload, risk, np.inf)
+        need = np.where(room >= payload, packets * payload / room, 1e9 * payload / room)
+    return _Group(payload, np.where(is_heard, packets, len(load.users) > 0), unserved, risk, need)
 
 
-def _listening_symbols(packets: int, packet_symbols: int) -> float:
-    """A loop and one packet more hold each packet whole, wherever they start."""
-    return (packets + 1) * packet_symbols * (1 + 2 * CLOCK_RANGE)
+def _payload_room(name: str, sinr: FloatArray, data_symbols: FloatArray) -> FloatArray:
+    """The file's bytes that a packet carries with few losses, for each SINR and packet length."""
+    width = math.log2(CONSTELLATIONS[name].size)
+    rate = gaussian_rate(name, np.log1p(sinr / SINR_MARGIN)) / width - RATE_MARGIN
+    size = np.outer(width * np.minimum(rate, HIGHEST_CODE_RATE), data_symbols) // 8
+    return np.asarray(np.maximum(size - PACKET_OVERHEAD_BYTES, _LEAST_PAYLOAD))
 
 
-def _capture_symbols(limits: TransferLimits, slots_per_symbol: int) -> float:
-    """How many symbols the longest capture is sure to hold."""
-    if limits.source is None:
-        return math.inf
-    samples = slots_per_symbol * limits.slot_s * limits.source.sample_rate_hz
-    return (limits.source.most_samples - 1) / samples / (1 + 2 * CLOCK_RANGE)
-
-
-def _too_short(limits: TransferLimits, burst_symbols: float, slots_per_symbol: int) -> InputError:
-    if limits.source is None or burst_symbols < FEWEST_PACKET_SYMBOLS:
-        return InputError(
-            f"{limits.controller.identity} plays {burst_symbols:g} symbols in a burst, "
-            f"but an air packet has at least {FEWEST_PACKET_SYMBOLS}"
-        )
-    return InputError(
-        f"a capture holds {limits.source.most_samples:,} samples, which is "
-        f"{_capture_symbols(limits, slots_per_symbol):.0f} symbols with slots of "
-        f"{limits.slot_s:g} s, but the receiver needs {2 * FEWEST_PACKET_SYMBOLS}: use a lower "
-        "capture.sample_rate_hz, a shorter codes.slot_s or fewer slots"
-    )
+@cache
+def _data_symbols(lengths: tuple[int, ...]) -> FloatArray:
+    return np.array([data_places(length).size for length in lengths], dtype=float)
