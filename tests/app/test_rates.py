@@ -74,7 +74,10 @@ def test_the_carried_rate_comes_first_with_its_bit_rate(tmp_path):
     assert (facts["harmonic_offset_hz"], facts["slot_s"]) == (500, 250e-6)
     assert facts["carried_bit_s"] == pytest.approx(2000, abs=1)
     assert [group["carried_rate"] for group in facts["groups"]] == pytest.approx([2, 2], abs=1e-3)
-    assert done.stdout.splitlines()[1] == "carried rate, measured: 4.00 bit/s/Hz, or 2,000 bit/s"
+    assert done.stdout.splitlines()[1] == (
+        "carried rate, measured: 4.00 bit/s/Hz, or 2,000 bit/s at 500 symbols a second, "
+        "with ideal coding and no overhead"
+    )
     assert "The constellation limits the rate" in " ".join(done.stdout.split())
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert page.index("2,000 bit/s") < page.index("Shannon ceiling")
