@@ -16,7 +16,6 @@ from trtc_hw.app.transfer import sending
 from trtc_hw.app.transfer.outcome import Transfer, summarise_transfer
 from trtc_hw.app.transfer.settings import SETTINGS_FILE
 from trtc_hw.errors import InputError
-from trtc_hw.kernel_cache import announce_compiling
 
 _COLUMNS = {
     "live_sinr_db": ("live SINR, dB", ".1f"),
@@ -70,7 +69,6 @@ def send(
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the transfer that was begun")
     stored, folder = load_result(result), out or fresh_folder("send")
-    announce_compiling()
     options: dict[str, Any] = {
         "constellation": constellation,
         "slots": slots,
