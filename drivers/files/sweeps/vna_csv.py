@@ -75,8 +75,8 @@ def _with_librevna_units(table: Table, header: str, notes: list[str]) -> Table:
     if not levels:
         return table
     values = np.array([table.reals(column) for column in levels])
-    is_named = table.names[0] == "Frequency" and table.names[levels[0]].endswith("_Magnitude")
-    is_marked = is_named and bool(re.search(r"[^,],\s*$", header))
+    is_named = "Frequency" in table.names and table.names[levels[0]].endswith("_Magnitude")
+    is_marked = ["frequency"] in map(words, table.names) and bool(re.search(r"[^,],\s*$", header))
     has_gain = is_named and values.max() > _HIGHEST_LINEAR
     if not is_marked and not has_gain and values.min() >= 0:
         notes.append("The magnitudes were read as linear. If they are in dB, name them as S21_db.")

@@ -64,9 +64,16 @@ def test_only_librevnas_last_comma_shows_that_a_small_magnitude_is_db(tmp_path, 
     assert note in describe_file(path)["notes"][0]
 
 
-def test_a_gain_under_librevnas_names_is_db_without_that_comma(tmp_path):
-    path = save(tmp_path, "a.csv", "Frequency,S21_Magnitude,S21_Phase\n1e9,20,0\n")
-    assert read_sweep(path).at("S21", 1e9) == pytest.approx(10)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Frequency,S21_Magnitude,S21_Phase\n1e9,20,0\n",
+        "S21_Magnitude;S21_Phase;Frequency\n20;0;1e9\n",
+        "FREQUENCY,S21_MAGNITUDE,S21_PHASE,\n1e9,20,0,\n",
+    ],
+)
+def test_librevnas_gain_is_still_db_in_a_file_that_was_saved_again(tmp_path, text):
+    assert read_sweep(save(tmp_path, "a.csv", text)).at("S21", 1e9) == pytest.approx(10)
 
 
 def test_csts_parameter_sweep_gives_a_cells_states(tmp_path):
