@@ -18,6 +18,7 @@ from trtc_hw.sim.surfaces import FramedController, LineController, OpenSourceRis
 from trtc_hw.sim.turntable import Turntable
 from trtc_hw.sim.vnas import MODELS, SERIAL_MODELS, EmulatedVna, emulate_vna
 from trtc_hw.sim.vnas.scpi import ScpiVna
+from trtc_hw.sim.walking import walking
 from trtc_hw.sim.wires import SerialWire, TriggerCable
 from trtc_hw.units import dbm_to_w
 
@@ -113,6 +114,7 @@ def serve_bench(
         if scene.panel is None:
             turntable_port = stack.enter_context(serve_socket(Turntable(world.turn)))
             turntable = f"socket://{LOOPBACK}:{turntable_port}"
+        stack.enter_context(walking(world))
         yield ServedBench(
             f"socket://{LOOPBACK}:{surface_port}",
             resource,

@@ -25,6 +25,8 @@ class Scene:
     user_positions_m: tuple[Point, ...] | None = None  # None: drawn, 3 to 6 m away
     channel: Literal["rician", "line_of_sight"] = "rician"
     seed: int = 0
+    walking_users: tuple[int, ...] = ()  # They move while the bench is served.
+    walk_deg_per_s: float = 14.0  # at their fastest, as the panel sees them
 
     state_loss_db: float = 1.5  # the mean; each state has its own
     state_phase_error_deg: float = 8.0  # RMS, shared by all cells
@@ -58,6 +60,10 @@ class Scene:
             raise InputError(f"coupling_db must be below 0 dB, not {self.coupling_db}")
         if any(not 0 <= cell < self.elements for cell in self.stuck_cells):
             raise InputError(f"stuck cells must be elements 0 to {self.elements - 1}")
+        if any(not 0 <= user < self.users for user in self.walking_users):
+            raise InputError(f"those who walk must be users 0 to {self.users - 1}")
+        if not 0 < self.walk_deg_per_s < math.inf:
+            raise InputError(f"walk_deg_per_s must be above zero, not {self.walk_deg_per_s}")
         positions_m = self.user_positions_m
         if positions_m is not None and len(positions_m) != self.users:
             raise InputError(f"there are {self.users} users, but {len(positions_m)} positions")
@@ -81,6 +87,8 @@ class Scene:
             )
         if self.cell.state_count != 2:
             raise InputError(f"a solved panel's cells have 2 states, not {self.cell.state_count}")
+        if self.walking_users:
+            raise InputError("a solved panel's users cannot walk: it is known only where they are")
         if self.user_positions_m or self.channel != "rician" or self.coupling_db > -math.inf:
             raise InputError("a solved panel has its own users' positions, channels and coupling")
 

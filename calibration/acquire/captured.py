@@ -158,8 +158,7 @@ class CapturedReader:
         users = list(range(len(self._ears)) if position is None else position.users)
         if position != self._position:  # The known patterns read differently there.
             self._position, self._slowdown = position, 1
-            for ear in self._ears:
-                ear.reference = ear.doubted = None
+            self.forget()
         done, failures = 0, list[Unusable]()
         while done < len(patterns):
             try:
@@ -180,6 +179,11 @@ class CapturedReader:
             readings[:, users, 0] = values.T
             times_s = np.linspace(start_s, time.time(), len(batch)).tolist()
             yield from zip(times_s, readings, strict=True)
+
+    def forget(self) -> None:
+        """Tie the next batch to no earlier one, since the channels may have changed."""
+        for ear in self._ears:
+            ear.reference = ear.doubted = None
 
     def _next_batch(self, left: IntArray) -> IntArray:
         """Batches of equal size leave no short one at the end."""

@@ -25,6 +25,8 @@ from trtc_hw.sim.scene import Scene
 GROUPS = (0, 0, 1, 1)
 TRANSFER_FOLDER = "transfer"
 _PICTURE_SIDE = 48
+WALKER = "walker"
+_LIVE_USERS = {WALKER: (0.0, 0.0, 4.0), "desk": (-2.0, 0.2, 3.5), "door": (3.0, -0.1, 4.0)}
 
 
 def demo(
@@ -66,6 +68,26 @@ def demo_bench(seed: int, **devices: Any) -> Iterator[Path]:
     with simulated_bench(Scene(seed=seed), groups=GROUPS, constellation=AUTO, **devices) as path:
         codes = "\n[codes]\nmax_frames = 64"
         write_atomically(path, path.read_text(encoding="utf-8").replace("\n[codes]", codes))
+        yield path
+
+
+@contextmanager
+def live_demo_bench(seed: int) -> Iterator[Path]:
+    """The file of a bench of 16 x 16 cells, with two users who stand and one who walks."""
+    scene = Scene(
+        rows=16,
+        columns=16,
+        users=len(_LIVE_USERS),
+        user_positions_m=tuple(_LIVE_USERS.values()),
+        channel="line_of_sight",
+        seed=seed,
+        walking_users=(0,),
+    )
+    with simulated_bench(scene, groups=[0] * scene.users, reading_s=0.02) as path:
+        text = path.read_text(encoding="utf-8")
+        for index, name in enumerate(_LIVE_USERS):
+            text = text.replace(f'"user {index}"', f'"{name}"')
+        write_atomically(path, text)
         yield path
 
 

@@ -17,6 +17,7 @@ from trtc_hw.app.cli import (
     firmware,
     fit,
     inspect,
+    live,
     offline,
     receive,
     reporting,
@@ -41,6 +42,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         scan.hold,
         steering.steer,
         scan.scan,
+        live.live,
     ],
     "Serve groups of users, and send them files": [bench.run, transfer.send, receive.receive],
     "Take the steps of `run` one at a time": [
@@ -90,7 +92,7 @@ def _with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(**options: Any) -> None:
         try:
             with signals_as_ctrl_c():
-                if command in _WITH_KERNELS:
+                if command in _WITH_KERNELS and not options.get("live_view"):
                     announce_compiling()
                     start_compiling()
                 command(**options)

@@ -93,6 +93,12 @@ def sim(
     line_of_sight: Annotated[
         bool, typer.Option("--line-of-sight", help="Use free space instead of Rician channels.")
     ] = False,
+    walk: Annotated[
+        str | None, typer.Option(metavar="0,2", help="Users who walk to and fro.")
+    ] = None,
+    walk_deg_per_s: Annotated[
+        float, typer.Option(help="Their top speed, as the panel sees it.")
+    ] = Scene.walk_deg_per_s,
     panel: Annotated[
         Path | None,
         typer.Option(
@@ -155,6 +161,8 @@ def sim(
         "user_positions_m": positions_m or None,
         "channel": "line_of_sight" if line_of_sight else "rician",
         "seed": seed,
+        "walking_users": () if walk is None else output.numbers("--walk", walk, int),
+        "walk_deg_per_s": walk_deg_per_s,
         "coupling_db": -math.inf if coupling_db is None else coupling_db,
         "drift_deg_per_s": drift_deg_per_s,
         "stuck_cells": () if stuck is None else output.numbers("--stuck", stuck, int),
