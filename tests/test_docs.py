@@ -65,8 +65,10 @@ CLAIMS = {
         printed[-3] > 20 and printed[-2:] == (pytest.approx(40, abs=3), pytest.approx(64))
     ),
 }
-# tests/app/test_own_devices.py runs the blocks of guide-device.md, on the firmware that they need.
-SCRIPTS = [p for p in PAGES if "```python" in text_of(p) and p.name != "guide-device.md"]
+# These need a firmware or a server of their own, so tests/app/test_own_devices.py and
+# tests/app/live run their blocks.
+RUN_ELSEWHERE = "guide-device.md", "live.md"
+SCRIPTS = [p for p in PAGES if "```python" in text_of(p) and p.name not in RUN_ELSEWHERE]
 
 
 @pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
@@ -77,6 +79,7 @@ def test_every_python_block_runs(page, tmp_path, monkeypatch, capsys):
             # A block that names a real device gets a simulated one.
             block = re.sub(r'"COM\d+"', repr(bench.served.surface_port), block)
             block = re.sub(r'"TCPIP::[^"]*"', repr(bench.served.vna_resource), block)
+            assert "http://" not in block, "this block needs a server, and so a test of its own"
             exec(compile(block, page.name, "exec"), {})
     printed = capsys.readouterr().out
     assert not re.search(r"\bnan\b", printed)
