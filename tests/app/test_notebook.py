@@ -45,8 +45,8 @@ def words(value):
 
 def test_the_example_runs_shows_progress_and_can_be_run_again(shell, tmp_path):
     assert not any(cell.get("outputs") for cell in CELLS)
-    values = [run(shell, code)[0] for code in CODE[:-1]]
-    checkup, calibrated, measured, codes, transfer, scan = values[:6]
+    values = [run(shell, code)[0] for code in CODE]
+    checkup, calibrated, measured, codes, transfer, scan = values
     for value in values:
         assert 2 < len(repr(value).splitlines()) < 25
     for value in checkup, calibrated, measured, transfer, scan:
@@ -68,7 +68,7 @@ def test_the_example_runs_shows_progress_and_can_be_run_again(shell, tmp_path):
         run(shell, "app.calibrate(bench, 'runs/cal')")
     del shell.kernel  # as in a terminal
     assert run(shell, CODE[1])[1] == []
-    run(shell, CODE[-1])
+    run(shell, "simulator.close()")
 
 
 def test_results_of_any_size_are_short_and_names_stay_text():

@@ -18,7 +18,7 @@ def _result(result: Result) -> Card:
     summary, facts = summarise(result), []
     columns = {"group": ("group", "d")}
     if result.calibration is not None:
-        columns["holdout_error_db"] = "calibration error, dB", ".1f"
+        columns["holdout_rms_db"] = "calibration error, dB RMS", ".2f"
     if result.rates:
         latest = list(result.rates)[-1]
         columns[f"{latest}_sinr_db"] = f"{latest} SINR, dB", ".1f"
@@ -44,8 +44,8 @@ def _transfer(transfer: Transfer) -> Card:
     if not transfer.users:
         title = "Transfer to which no receiver listened"
         return Card(title, facts, (), summary["findings"], transfer.simulated)
-    time = "of the recording" if transfer.air_time_s is None else "of air time"
-    facts.append(("goodput", f"{transfer.goodput_bit_s or 0:,.0f} bits in a second {time}"))
+    time = "over the recording" if transfer.air_time_s is None else "in air time"
+    facts.append(("goodput", f"{transfer.goodput_bit_s or 0:,.0f} bit/s {time}"))
     arrived = sum(user.file is not None for user in transfer.users)
     columns = {
         "group": ("group", "d"),

@@ -57,7 +57,7 @@ def constellations(result: Result) -> Figure | None:
         group = result.experiment.users[user].group
         sent, wanted, reach = codes.symbols[group], codes.points[group], 1.5
         scale = min(1, 3 / np.sqrt(wanted.size))  # Denser constellations need smaller markers.
-        crosses = {"ms": 14 * scale, "mew": 0.8 * scale**0.5, "zorder": 3}
+        crosses = {"ms": max(5, 14 * scale), "mew": 0.8 * scale**0.5, "zorder": 3}
         axes.plot(wanted.real, wanted.imag, "k+", label="sent", **crosses)
         for (kind, part), size in zip(parts.items(), scale**0.5 * np.array([5, 2.5]), strict=True):
             if part is not None and (

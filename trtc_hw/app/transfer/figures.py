@@ -38,7 +38,7 @@ def _symbols(users: Sequence[UserSignal]) -> Figure:
 
 
 def _spectra(users: Sequence[UserSignal], spacing_hz: float) -> Figure:
-    figure, plots = grid_of(len(users), across=2, height_in=1.9)
+    figure, plots = grid_of(len(users), across=2, height_in=2.2)
     for axes, user in zip(plots, users, strict=True):
         axes.set(title=_title(user), xlabel="from the radio's centre, kHz", ylabel="level, dB")
         _spectrum(axes, user, spacing_hz)
