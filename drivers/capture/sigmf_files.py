@@ -166,10 +166,11 @@ def _stored(tables: Table, opener: Opener, first_byte: int, size: int) -> Stored
     """No checksum is tested: it would refuse a cut-off recording whole, and packets have CRCs."""
     facts, captures = tables["global"], tables["captures"]
     datatype, channels = str(facts.get("core:datatype")), facts.get("core:num_channels", 1)
-    if (part := part_type(datatype)) is None or channels != 1:
+    parts = 1 if datatype.startswith("r") else 2
+    if (part := part_type(f"c{datatype[1:]}" if parts == 1 else datatype)) is None or channels != 1:
         raise InputError(
             f"it has {channels!r} channel(s) of the core:datatype {quoted(datatype)}, "
-            "but the receiver needs one channel of complex samples"
+            "but the receiver needs one channel of one of SigMF's types"
         )
     rate_hz = facts.get("core:sample_rate")
     rate_hz = None if rate_hz is None else positive_number("core:sample_rate", rate_hz)
@@ -178,7 +179,7 @@ def _stored(tables: Table, opener: Opener, first_byte: int, size: int) -> Stored
     error_s = _OWN_STAMP_ERROR_S if fields else _STAMP_ERROR_S
 
     end = first_byte + size - _count(facts, "core:trailing_bytes")
-    starts, sample_bytes = _starts(facts, captures), 2 * part.itemsize
+    starts, sample_bytes = _starts(facts, captures), parts * part.itemsize
     pieces: list[list[Run]] = [[]]
     for index, capture in enumerate(captures):
         first_byte += _count(capture, "core:header_bytes")
@@ -192,7 +193,7 @@ def _stored(tables: Table, opener: Opener, first_byte: int, size: int) -> Stored
         if count:
             pieces[-1].append(Run(first_byte, count))
         first_byte += count * sample_bytes
-    segments = tuple(Segment(opener, part, runs) for runs in pieces if runs)
+    segments = tuple(Segment(opener, part, runs, parts) for runs in pieces if runs)
     return Stored("SigMF", rate_hz, segments, fields)
 
 

@@ -1,4 +1,4 @@
-"""Samples as they lie in a file. Every form of recording comes down to runs of I and Q pairs."""
+"""Samples as they lie in a file. Every form of recording comes down to runs of them."""
 
 import re
 from bisect import bisect_right
@@ -34,18 +34,20 @@ class Run(NamedTuple):
 class Segment:
     """Samples with no gap in time between them. A slice is read from the disk when asked for."""
 
-    def __init__(self, opener: Opener, part: np.dtype[Any], runs: Sequence[Run]) -> None:
-        """`part` is the type of I, and of Q."""
-        self._opener, self._part, self._runs = opener, part, runs
+    def __init__(
+        self, opener: Opener, part: np.dtype[Any], runs: Sequence[Run], parts: int = 2
+    ) -> None:
+        """`part` is the type of I, and of Q. A real sample has one part, and is read with Q = 0."""
+        self._opener, self._part, self._runs, self._parts = opener, part, runs, parts
         self._starts = [0, *accumulate(run.samples for run in runs)]
-        check_limit("bytes of samples", 2 * part.itemsize * len(self), MAX_RECORDING_BYTES)
+        check_limit("bytes of samples", parts * part.itemsize * len(self), MAX_RECORDING_BYTES)
 
     def __len__(self) -> int:
         return self._starts[-1]
 
     def __getitem__(self, span: slice) -> ComplexArray:
         start, stop, _ = span.indices(len(self))
-        size, content = 2 * self._part.itemsize, bytearray()
+        size, content = self._parts * self._part.itemsize, bytearray()
         with self._opener() as file:
             while start < stop:
                 index = bisect_right(self._starts, start) - 1
@@ -55,7 +57,9 @@ class Segment:
                     raise InputError(f"{file.name} became shorter while it was read")
                 content += read
                 start += count
-        return _complex(content, self._part)
+        values = _scaled(content, self._part)
+        kind = np.result_type(values, np.complex64)
+        return values.view(kind) if self._parts == 2 else values.astype(kind)
 
 
 @dataclass(frozen=True)
@@ -79,14 +83,14 @@ def part_type(sample_type: str) -> np.dtype[Any] | None:
     return part
 
 
-def _complex(content: bytearray, part: np.dtype[Any]) -> ComplexArray:
+def _scaled(content: bytearray, part: np.dtype[Any]) -> NDArray[Any]:
     """Whole numbers are scaled to lie within 1, as the SigMF library scales them."""
     if part == PACKED_24_BITS:
         padded = np.pad(np.frombuffer(content, np.uint8).reshape(-1, 3), ((0, 0), (1, 0)))
-        return _complex(bytearray(padded.tobytes()), np.dtype("<i4"))
+        return _scaled(bytearray(padded.tobytes()), np.dtype("<i4"))
     double = part.itemsize > 4
     values: NDArray[Any] = np.frombuffer(content, part).astype("f8" if double else "f4", copy=False)
     if part.kind != "f":
         values *= 2.0 ** (1 - 8 * part.itemsize)
         values -= part.kind == "u"
-    return values.view(np.complex128 if double else np.complex64)
+    return values

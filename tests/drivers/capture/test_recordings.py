@@ -16,6 +16,7 @@ import pytest
 import sigmf
 import zmq
 from scipy.io import wavfile
+from scipy.signal import resample_poly
 
 from trtc_hw import InputError, app
 from trtc_hw.app.transfer.settings import describe_settings, read_formats
@@ -70,6 +71,24 @@ def test_every_complex_type_is_read_as_the_library_reads_it(tmp_path, kind, orde
     data = values.astype(f"{'<>'[order == 'be']}{kind[0]}{bits // 8}").tobytes()
     path = pair(tmp_path, data, datatype=f"c{kind}_{order}")
     assert samples_of(path) == PLANTED.tolist() == sigmf.fromfile(path).read_samples().tolist()
+
+
+@pytest.mark.parametrize("kind", ["i8", "u16_be", "f32_le", "f64_le"])
+def test_real_samples_are_read_as_the_library_reads_them(tmp_path, kind):
+    part = sigmf.sigmffile.dtype_info(f"r{kind}")["component_dtype"]
+    path = pair(tmp_path, np.abs(PAIRS[:, 0] // 2).astype(part).tobytes(), datatype=f"r{kind}")
+    assert samples_of(path) == sigmf.fromfile(path).read_samples().tolist()
+
+
+def test_real_samples_at_an_intermediate_frequency_give_their_file(tmp_path):
+    sent = SAMPLES.parent / "released" / "2" / "transfer"
+    samples = np.fromfile(sent / "captures" / "user_0.sigmf-data", "<c8")
+    wide = resample_poly(samples - samples.mean(), 4, 1)  # without the DC spike
+    real = (wide * np.exp(2j * np.pi * 0.23 * np.arange(wide.size))).real.astype("<f4")
+    path = pair(tmp_path, real.tobytes(), datatype="rf32_le", sample_rate=4 * 48000)
+    got = app.receive(path, tmp_path / "got", settings=sent / "air.json", group=0, report=False)
+    assert got.users[0].file.read_bytes() == (sent / "received" / "user_0.bin").read_bytes()
+    assert got.notes == ()
 
 
 @pytest.mark.parametrize("seed", range(5))
