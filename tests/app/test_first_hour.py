@@ -17,6 +17,8 @@ from trtc_hw.app.bench import load_bench
 from trtc_hw.app.cli import app as command_line
 from trtc_hw.app.cli import output
 from trtc_hw.app.results.summary import summarise
+from trtc_hw.app.transfer.figures import draw
+from trtc_hw.app.transfer.signals import UserSignal
 from trtc_hw.sim.channels import paper_channels
 from trtc_hw.terminal import wrapped
 
@@ -117,6 +119,7 @@ def test_text_is_wrapped_between_words_only():
         "  a time-modulated",
         "  bench",
     ]
+    assert wrapped("OK   VNA: is on", 12) == "OK   VNA: is\n     on"
     rng = np.random.default_rng(0)
     for _ in range(200):
         words = ["a-/"[rng.integers(3)] * size for size in rng.integers(1, 30, 12)]
@@ -134,3 +137,17 @@ def test_a_message_is_wrapped_on_a_terminal_and_whole_in_a_log(terminal, monkeyp
         console.print("word " * 17 + path)
     lines = [" ".join(["word"] * 16), "word", path] if terminal else ["word " * 17 + path]
     assert shown.get().splitlines() == lines
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_spectrum_shows_its_signal_and_names_its_lines(side):
+    hz = np.fft.fftshift(np.fft.fftfreq(2048, 1 / 48e3))
+    power = 1e-5 + 1e-3 * np.sinc((hz - 900) / 300) ** 2
+    power[np.abs(hz).argmin()], power[np.abs(hz - 900 - side * 300).argmin()] = 1, 2e-3
+    points = np.array([1, -1], complex)
+    [axes] = draw([UserSignal("a", points, points, hz, power, 900.0)], 300)["spectra"].axes
+    assert axes.get_xlim() == pytest.approx((-0.9, 2.7), abs=0.03)
+    assert -22 < axes.get_ylim()[0] < 0 < axes.get_ylim()[1] < 10
+    places_khz = {text.get_text(): text.xy[0] for text in axes.texts}
+    expected = {"carrier": 0.9 + side * 0.3, "radio's DC offset, 30 dB": 0}
+    assert places_khz == pytest.approx(expected, abs=0.02)

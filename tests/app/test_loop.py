@@ -17,6 +17,7 @@ from tests.app.benches import (
     true_rate,
     write_toml,
 )
+from tests.app.test_first_hour import headline_percent
 from trtc_hw import Cell, InputError, app
 from trtc_hw.app.results.journal import read_journal
 from trtc_hw.drivers.files import read_sweep
@@ -43,12 +44,14 @@ def test_the_demo_command_writes_a_folder_that_explains_itself(tmp_path):
     facts = trtc_json("demo", "--out", tmp_path, "--seed", 3)
     assert facts["simulated"] is True
     assert facts["findings"] == []
+    assert round(100 * facts["share_of_ideal"]) in headline_percent()
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["outcome"], record["seed"], record["simulated"]) == ("done", 3, True)
     assert record["summary"]["measured_rate"] == facts["measured_rate"]
     assert "N5227B" in record["devices"]["vna"]
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "SIMULATED" in page
+    assert page.count('<div class="carried">') == page.count(">Carried rate") == 1
     assert f"{facts['measured_rate']:.2f}" in page
     assert len(re.findall('<img src="data:image/png', page)) == 12
     assert not re.search(r"(src|href)=\"(?!data:)", page)

@@ -178,7 +178,8 @@ def _codes(bench: Bench, controller: SurfaceCapabilities) -> Check:
             "needs a strong direct path to each user; the run will say. A VNA or a radio "
             f"(vna.capture = true) reads phase, and leaves no doubt. The table fits: {slots}",
         )
-    return Check("codes", "ok", f"time modulation: the table fits the controller; {slots}")
+    what = f"a sample of up to {table.frames} frames" if table.sampled else "the table"
+    return Check("codes", "ok", f"time modulation: {what} fits the controller; {slots}")
 
 
 def _sending(

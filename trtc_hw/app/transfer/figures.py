@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -29,6 +30,8 @@ def _symbols(users: Sequence[UserSignal]) -> Figure:
     for axes, user in zip(plots, users, strict=True):
         symbols, points = user.symbols, user.points
         reach = 1.3 * np.abs([points.real, points.imag]).max()
+        if symbols.size:  # A few wild symbols must not shrink the rest.
+            reach = max(reach, 1.05 * np.quantile(np.abs([symbols.real, symbols.imag]), 0.995))
         axes.plot(symbols.real, symbols.imag, ".", ms=3.5, mew=0, color="#6db3e0", label="received")
         size = np.clip(36 / np.sqrt(points.size), 3.5, 10)
         axes.plot(points.real, points.imag, "k+", ms=size, mew=0.8, label="constellation")
@@ -79,9 +82,13 @@ def _name_line(
     if not shown[index] or level_db[index] < np.median(around) + _LINE_DB:
         return
     top_db = axes.get_ylim()[1]
+    style: dict[str, Any] = {"fontsize": 8, "color": GREY}
+    if level_db[index] < top_db - _HEADROOM_DB / 2:
+        axes.annotate(name, (hz[index] / 1e3, level_db[index]), ha="center", va="bottom", **style)
+        return
     if level_db[index] > top_db:
         name += f", {level_db[index]:.0f} dB"
-    # The name goes on the side away from the signal, which is in the middle, if there is room.
+    # With no room above, the name goes beside the line, away from the signal if there is room.
     across = np.interp(hz[index] / 1e3, axes.get_xlim(), (0, 1))
     on_right = across < 0.35 or 0.5 < across < 0.65
     axes.annotate(
@@ -91,8 +98,7 @@ def _name_line(
         textcoords="offset points",
         ha="left" if on_right else "right",
         va="top",
-        fontsize=8,
-        color=GREY,
+        **style,
     )
 
 
