@@ -56,7 +56,10 @@ class Measurement:
 @shown()
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`problem`, `beams` and `codes` have one entry for each tile; `states` has each element's."""
+    """What the loop's steps have found so far. A part is None until its step has run.
+
+    `problem`, `beams` and `codes` have one entry for each tile, and `states` one for each element.
+    """
 
     experiment: Experiment
     cell: Cell
