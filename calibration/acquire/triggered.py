@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from typing import cast
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.calibration.acquire import trigger_checks as checks
+from trtc_hw.calibration.acquire.instruments import one_by_one
 from trtc_hw.devices import (
     Analyser,
     SteppingSurface,
@@ -60,7 +62,12 @@ _REFERENCE_SLOWDOWN = _SLOWEST / 4
 # A period is tried on up to this many patterns, and must pass this many sweeps in a row. With
 # fewer, one that seldom misses a trigger would pass by chance; more slow the search.
 _TRIAL_PATTERNS, _TRIAL_SWEEPS = 48, 3
-_OR_SOFTWARE = 'or set vna.trigger = "software"'
+# With more wild points than this, even the shortest sweeps would fail about half of the time.
+_MOST_WILD_SHARE = 0.04
+_SOFTWARE = 'set vna.trigger = "software"'
+_OR_SOFTWARE = f"or {_SOFTWARE}"
+
+_Readings = Iterator[tuple[float, ComplexArray]]
 
 
 class _BadSweep(Exception):
@@ -94,11 +101,14 @@ def check_controller(can: SurfaceCapabilities) -> None:
 class TriggeredReader:
     """A `BatchReader` that yields a batch's readings once it has checked their order.
 
-    Each reading is the mean of two points. `analyser` must be configured. `tiles` gives each
-    element's tile, and `state_count` the cell's states: the patterns that test the bench are drawn
-    from them. A pattern is held for `period_s` at each point, and the pulse comes `settle_s` after
-    the latch. By default the period follows from the VNA's settings. With `power_only`, phase is
-    ignored. Devices with no such mode raise an `InputError`.
+    Each reading is the mean of two or three points. Where their order cannot be checked, the
+    patterns are read untriggered, and `notes` says so.
+
+    `analyser` must be configured. `tiles` gives each element's tile, and `state_count` the cell's
+    states: the patterns that test the bench are drawn from them. A pattern is held for `period_s`
+    at each point, and the pulse comes `settle_s` after the latch. By default the period follows
+    from the VNA's settings. With `power_only`, phase is ignored. Devices with no such mode raise
+    an `InputError`.
     """
 
     def __init__(
@@ -131,6 +141,8 @@ class TriggeredReader:
         self.period_s = period_s or settle_s + self._limits.point_s
         self.passes = self._limits.passes
         self.failed_sweeps = 0
+        self._one_by_one = one_by_one(surface, analyser, settle_s)
+        self._untriggered = Counter[str]()  # readings, by the reason
         self._most_points = min(surface.capabilities.batch_patterns, self._limits.max_points)
         in_time = max(int(LONGEST_BATCH_S / self.reading_s), _LEAST_TIMED_BATCH)
         self._largest_batch = min(checks.most_patterns(self._most_points), in_time)
@@ -147,21 +159,32 @@ class TriggeredReader:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know of the readings so far."""
-        if not self.failed_sweeps:
-            return ()
-        return (
-            f"{self.failed_sweeps} triggered sweep(s) failed their checks and were read again. "
-            "If this is common, `trtc doctor` tests the trigger cable and the period.",
-        )
+        notes = [
+            f"{count} reading(s) were taken untriggered, since {reason}."
+            for reason, count in self._untriggered.items()
+        ]
+        if self.failed_sweeps:
+            notes.append(
+                f"{self.failed_sweeps} triggered sweep(s) failed their checks and were read again. "
+                "If this is common, `trtc doctor` tests the trigger cable and the period."
+            )
+        return tuple(notes)
 
-    def __call__(self, patterns: IntArray) -> Iterator[tuple[float, ComplexArray]]:
+    @property
+    def _recovering(self) -> bool:
+        """Whether a sweep has failed lately."""
+        return self._slowdown > 1 or self._batch_size < self._largest_batch
+
+    def __call__(self, patterns: IntArray) -> _Readings:
         done = failures = 0
         while done < len(patterns):
+            left, plays = len(patterns) - done, 3 if self._recovering else 2
+            most = min(self._batch_size, checks.most_patterns(self._most_points, plays))
             # Batches of equal size leave no short one at the end.
-            left = len(patterns) - done
-            count = math.ceil(left / math.ceil(left / self._batch_size))
+            count = math.ceil(left / math.ceil(left / most))
+            batch = patterns[done : done + count]
             try:
-                times_s, values = self._read_checked(patterns[done : done + count])
+                readings = self._read_checked(batch, plays)
             except _BadSweep as bad:
                 failures += 1
                 self._back_off(count, failures, bad)
@@ -169,7 +192,7 @@ class TriggeredReader:
             done, failures = done + count, 0
             self._slowdown = max(1.0, _SLOWDOWN_DECAY * self._slowdown)
             self._batch_size = min(self._largest_batch, math.ceil(_BATCH_GROWTH * self._batch_size))
-            yield from zip(times_s.tolist(), values.T[:, :, None], strict=True)
+            yield from readings
 
     def check_cable(self) -> None:
         """Raise a `DeviceError` if the VNA takes not even two points for many slow pulses."""
@@ -185,26 +208,32 @@ class TriggeredReader:
 
         The wait for a point is raised in steps of `PERIOD_STEP`, from `least_point_s`.
         """
-        patterns = self._random_patterns(min(_TRIAL_PATTERNS, self._largest_batch))
+        patterns = self._trial_patterns()
         self._slowdown = _REFERENCE_SLOWDOWN
         list(self(patterns))
         self._slowdown = 1.0
+        if self._untriggered:
+            reasons = ", and ".join(self._untriggered)
+            raise DeviceError(f"no trigger period can be tried, since {reasons}: {_SOFTWARE}")
         point_s = least_point_s
         while point_s < _SLOWEST * max(self._limits.point_s, self.period_s):
-            if all(self._passes_at(patterns, point_s) for _ in range(_TRIAL_SWEEPS)):
+            if self._passes_at(patterns, point_s):
                 return self.settle_s + point_s
             point_s *= PERIOD_STEP
         raise DeviceError(
             f"{self._analyser.identity} misses or doubles triggers at any period, or the cells "
-            "need longer than surface.settle_s. Check the trigger cable, its ground and its level"
+            "need longer than surface.settle_s, or the readings have wild points. Check the "
+            "trigger cable, its ground and its level"
         )
 
     def _passes_at(self, patterns: IntArray, point_s: float) -> bool:
         assert self._noise is not None
-        order = checks.mirrored_order(len(patterns), self._rng)
-        if (swept := self._sweep(patterns[order], self.settle_s, point_s)) is None:
-            return False
-        return checks.pairs_agree(self._compared(swept[1]), order, self._noise)
+        for _ in range(_TRIAL_SWEEPS):
+            order = checks.mirrored_order(len(patterns), self._rng)
+            swept = self._sweep(patterns[order], self.settle_s, point_s)
+            if not (swept and checks.pairs_agree(self._compared(swept[1]), order, self._noise)):
+                return False
+        return True
 
     def _back_off(self, count: int, failures: int, reason: _BadSweep) -> None:
         """Slow down for a VNA that may be busy, or else shorten the batch. Next time, do both."""
@@ -226,18 +255,22 @@ class TriggeredReader:
         if failures % _NOISE_FAILURES == 0:
             self._noise = None  # It may have been measured in a quiet moment.
 
-    def _read_checked(self, patterns: IntArray) -> tuple[FloatArray, ComplexArray]:
-        """The times (count) and values (parameters x count) of one batch, or a `_BadSweep`."""
+    def _read_checked(self, patterns: IntArray, plays: int) -> _Readings:
+        """The readings of one batch, or a `_BadSweep`."""
         if self._noise is None:
-            self._noise = self._measure_noise()
+            surveyed, values = self._survey()
+            # A strong pattern, since a magnitude hides noise near a null.
+            self._noise = checks.Noise.of(self._repeats(surveyed[checks.strongest(values)]))
+        if self._noise.wild_share > _MOST_WILD_SHARE:
+            self._noise = None  # The next batch may find the bench steadier.
+            return self._read_untriggered(patterns, "too many points were wild")
         markers = checks.which_are_markers(len(patterns))
         played = self._random_patterns(len(markers))
         played[~markers] = patterns
-        order = checks.mirrored_order(len(played), self._rng)
+        order = checks.mirrored_order(len(played), self._rng, plays)
         times_s, values = self._whole_sweep(played[order])
         sweep, places = self._compared(values), checks.places_of(order)
-        recovering = self._slowdown > 1 or self._batch_size < self._largest_batch
-        if not checks.pairs_agree(sweep, order, self._noise, wary=recovering):
+        if not self._in_order(played, order, sweep):
             raise _BadSweep(
                 "the same patterns gave different readings: a trigger was missed, doubled or late, "
                 "or the bench was unsteady. Check the trigger cable, raise surface.settle_s"
@@ -245,16 +278,38 @@ class TriggeredReader:
         # The batch's own patterns may be alike, so a survey decides whether the bench is too weak.
         varied = np.any(patterns != patterns[0])
         if varied and not (self._shows(sweep[:, places[0]]) or self._shows(self._survey()[1])):
-            raise _BadSweep(
-                "switching the panel changed the readings by too little to check their order. "
-                "Check the panel and the RF cables, raise vna.power_dbm or vna.averages"
-            )
+            return self._read_untriggered(patterns, "the patterns rose too little above the noise")
         means = sweep[:, places].mean(axis=1)
         if self._power_only:
             means = means * np.exp(1j * np.angle(values[:, places[0]]))
-        # Even steps, since `elapsed_of` takes uneven ones for pauses. They are within two points.
-        times_s = times_s.reshape(-1, 2).mean(axis=1)
-        return times_s[~markers], np.asarray(means[:, ~markers], complex)
+        # `elapsed_of` takes uneven steps for pauses, so a time may move two points to even them.
+        points, middles = np.arange(len(order)), places.mean(axis=0)
+        moves = np.clip(np.round(points.reshape(-1, plays).mean(axis=1) - middles), -2, 2)
+        times_s = np.interp(middles + moves, points, times_s)
+        kept = np.asarray(means.T[~markers, :, None], complex)
+        return zip(times_s[~markers].tolist(), kept, strict=True)
+
+    def _read_untriggered(self, patterns: IntArray, reason: str) -> _Readings:
+        self._untriggered[f"{reason} for a sweep's order to be checked"] += len(patterns)
+        return self._one_by_one(patterns)
+
+    def _in_order(self, patterns: IntArray, order: IntArray, sweep: checks.Values) -> bool:
+        """Judge a sweep, first measuring the noise at any new level that could turn the verdict."""
+        assert self._noise is not None
+        noise, pairs, tried = self._noise, sweep[:, checks.places_of(order)], set()
+        while True:
+            clear = checks.pairs_agree(sweep, order, noise, wary=True)
+            pattern = noise.weaker_pattern(pairs) if clear else noise.stronger_pattern(pairs)
+            if pattern is None or pattern in tried:
+                break
+            tried.add(pattern)
+            self._noise = noise = noise.including(self._repeats(patterns[pattern]))
+        if clear:
+            return True
+        # Noise may explain the rest, but so may a short shift: that depends on the triggers.
+        if self._recovering or not checks.pairs_agree(sweep, order, noise):
+            return False
+        return self._passes_at(self._trial_patterns(), self.period_s - self.settle_s)
 
     def _shows(self, values: checks.Values) -> bool:
         """Whether a shift would show. A trace that has a pass of its own can be shifted alone."""
@@ -267,12 +322,11 @@ class TriggeredReader:
         patterns = self._random_patterns(min(_SURVEY_PATTERNS, self._most_points))
         return patterns, self._with_spare_pulses(patterns)
 
-    def _measure_noise(self) -> checks.Noise:
-        """Read one pattern many times: a strong one, since a magnitude hides noise near a null."""
-        patterns, values = self._survey()
-        repeats = patterns[[checks.strongest(values)] * len(patterns)]
-        plays = min(_NOISE_POINTS, self._limits.max_points) // len(repeats)
-        return checks.Noise.of(self._with_spare_pulses(repeats, plays))
+    def _repeats(self, pattern: IntArray) -> checks.Values:
+        """Many points of one pattern."""
+        count = min(_SURVEY_PATTERNS, self._most_points)
+        plays = min(_NOISE_POINTS, self._limits.max_points) // count
+        return self._with_spare_pulses(np.tile(pattern, (count, 1)), plays)
 
     def _with_spare_pulses(self, patterns: IntArray, plays: int = 1) -> checks.Values:
         pulses = plays * len(patterns)
@@ -318,6 +372,9 @@ class TriggeredReader:
 
     def _compared(self, values: ComplexArray) -> checks.Values:
         return np.abs(values) if self._power_only else values
+
+    def _trial_patterns(self) -> IntArray:
+        return self._random_patterns(min(_TRIAL_PATTERNS, self._largest_batch))
 
     def _random_patterns(self, count: int) -> IntArray:
         shape = count, int(self._tiles.max()) + 1

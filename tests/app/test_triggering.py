@@ -77,7 +77,7 @@ def test_a_run_resumes_after_its_cable_came_off(tmp_path, monkeypatch):
         controller.limits = replace(controller.limits, max_frames=26)
         edit(bench.path, vna=EXTERNAL)
         with monkeypatch.context() as patch:
-            cut_cable(bench, patch, after=260)
+            cut_cable(bench, patch, after=420)
             with pytest.raises(DeviceError, match="trigger cable"):
                 app.calibrate(bench.path, out)
         assert len(read_journal(out / "readings.jsonl")) >= 16

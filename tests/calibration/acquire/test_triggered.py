@@ -31,6 +31,7 @@ class Rig:
         self.noise_std, self.rate = 10 ** (-snr_db / 20), rate
         self.counts, self.pulses, self.sweeps, self.busy_s = {}, 0, [], POINT_S
         self.gain, self.late = lambda pulse: 1, {}
+        self.spoil, self.held = lambda values: values, []
 
     def normal(self, *shape):
         return (self.rng.normal(size=shape) + 1j * self.rng.normal(size=shape)) / np.sqrt(2)
@@ -74,7 +75,25 @@ class Rig:
             return None
         taken = np.reshape(self.taken[: points * passes], (passes, points, 2))
         values = np.array([taken[0, :, 0], taken[-1, :, 1]])
-        return values + self.noise_std * self.normal(2, points)
+        return self.measured(values)
+
+    def measured(self, values):
+        return self.spoil(values) + self.noise_std * self.normal(*values.shape)
+
+    def hold(self, states):
+        self.held.append(states)
+
+    def read(self):
+        return self.measured(self.truth(self.held[-1])[:, None])
+
+    def jitter(self, db, deg):
+        """Noise in proportion to the level."""
+
+        def spoil(values):
+            size, turn = self.rng.normal(size=(2, *values.shape))
+            return values * 10 ** (db * size / 20) * np.exp(1j * np.radians(deg) * turn)
+
+        self.spoil = spoil
 
 
 def read(reader, patterns):
@@ -100,9 +119,11 @@ def test_batches_fit_both_devices_and_readings_keep_their_order(limits):
 def test_a_clean_batch_takes_one_sweep_of_two_points_for_each_pattern_and_marker():
     rig = Rig(snr_db=50)
     reader = rig.reader()
-    for count in (160, 1):
-        assert_right(rig, reader, rig.patterns(count))
-    assert rig.sweeps[2:] == [2 * (160 + 20), 4]
+    patterns = rig.patterns(160)
+    for count in (160, 160, 1):
+        assert_right(rig, reader, patterns[:count])
+    # The survey, and the noise of a strong pattern; after the first batch, each trace's weakest.
+    assert rig.sweeps == [29, 144, 2 * (160 + 20), 144, 144, 2 * (160 + 20), 4]
 
 
 def test_a_reading_is_the_mean_of_its_two_points():
@@ -115,7 +136,7 @@ def test_a_reading_is_the_mean_of_its_two_points():
 def ready_reader(rig, **options):
     """A reader that has measured the noise, so that the next pulse belongs to a batch."""
     reader, rig.counts, rig.late = rig.reader(**options), {}, {}
-    read(reader, rig.patterns(1))
+    read(reader, rig.patterns(60))
     return reader
 
 
@@ -197,17 +218,19 @@ def test_patterns_that_read_alike_are_no_fault():
     assert reader.failed_sweeps == 0
 
 
-def test_after_a_failed_sweep_a_smaller_difference_fails_the_next():
-    rig = Rig(snr_db=60)
-    reader, patterns = ready_reader(rig), rig.patterns(60)
+@pytest.mark.parametrize(("trouble", "failures"), [(None, 0), ("before", 2), ("in the trial", 1)])
+def test_a_small_difference_passes_only_while_the_triggers_are_sound(trouble, failures):
+    rig = Rig(snr_db=80)
+    reader, patterns = ready_reader(rig), np.ones((60, ELEMENTS), int)
     rig.paths[:], rig.noise_std = 1, 0  # With all ones, a reading is 32 and may vary by 0.2%.
-    patterns[:] = 1
-    for first_fails, failures in ((False, 0), (True, 2)):
-        start, unspoilt = rig.pulses, copy(reader)
-        rig.counts = {start: 0} if first_fails else {}
-        rig.gain = lambda pulse, off=start + 136 * first_fails: 1 + 0.011 * (pulse == off + 1)
-        read(unspoilt, patterns)
-        assert unspoilt.failed_sweeps == failures
+    start = rig.pulses
+    if trouble == "before":
+        rig.counts, start = {start: 0}, start + 136
+    elif trouble:
+        rig.late = {start + 136 + 160: 0.5}  # after the sweep that measures the noise at 32
+    rig.gain = lambda pulse: 1 + 0.011 * (pulse == start)
+    read(reader, patterns)
+    assert reader.failed_sweeps == failures
 
 
 @pytest.mark.parametrize(("passes", "snr_db"), [(1, 40), (2, 30), (2, 15)])
@@ -268,12 +291,83 @@ def test_the_markers_keep_to_the_tiles():
     assert np.array_equal(rig.batch[:, ::2], rig.batch[:, 1::2])
 
 
-def test_a_trace_that_shows_nothing_is_a_fault_only_if_it_has_a_pass_of_its_own():
-    together, in_turn = Rig(), Rig(passes=2)
-    together.paths[1] = in_turn.paths[1] = 0
-    assert_right(together, together.reader(), together.patterns(20))
-    with pytest.raises(DeviceError, match="too little to check their order"):
-        read(in_turn.reader(), in_turn.patterns(20))
+def test_a_trace_that_shows_nothing_is_read_untriggered_only_if_it_has_a_pass_of_its_own():
+    for passes, untriggered in ((1, 0), (2, 20)):
+        rig = Rig(passes=passes)
+        rig.paths[1] = 0
+        assert_right(rig, rig.reader(), rig.patterns(20))
+        assert len(rig.held) == untriggered
+
+
+def test_only_the_batches_in_a_null_are_read_untriggered():
+    rig = Rig(rate=0.005)
+    reader, patterns, paths = rig.reader(), rig.patterns(5), rig.paths
+    for size in (1, 0.1, 1e-3, 0, 0.1, 1):
+        rig.paths = size * paths
+        assert_right(rig, reader, patterns)
+    assert len(rig.held) == 10
+    assert reader.notes[0].startswith("10 reading(s) were taken untriggered, since the patterns ")
+
+
+def test_a_bench_with_many_wild_points_is_read_untriggered_until_it_steadies():
+    rig = Rig()
+    rig.spoil = lambda values: values + 5 * (rig.rng.random(values.shape) < 0.08)
+    reader, patterns = rig.reader(), rig.patterns(50)
+    read(reader, patterns)
+    rig.spoil = lambda values: values
+    assert_right(rig, reader, patterns)
+    assert len(rig.held) == 50 and "too many points were wild" in reader.notes[0]
+
+
+def test_no_period_is_advised_where_no_order_can_be_checked():
+    with pytest.raises(DeviceError, match=r"no trigger period.*too little above the noise"):
+        Rig(snr_db=-10).reader().shortest_period_s(POINT_S)
+
+
+@pytest.mark.parametrize("power_only", [False, True])
+def test_noise_that_grows_with_the_level_is_learnt_on_the_beams(power_only):
+    for seed in range(5):
+        rig = Rig(seed, snr_db=40)
+        rig.paths = np.abs(rig.paths) + 0j
+        rig.jitter(db=0.1, deg=1)
+        reader = rig.reader(power_only=power_only)
+        for patterns in (rig.patterns(100), (rig.rng.random((100, ELEMENTS)) < 0.97).astype(int)):
+            values = read(reader, patterns)[1]
+            np.testing.assert_allclose(abs(values), abs(rig.truth(patterns)), rtol=0.05, atol=0.04)
+        assert reader.notes == ()
+
+
+def test_the_noise_of_strong_readings_hides_no_late_point_among_weak_ones():
+    rig = Rig(snr_db=80)
+    rig.jitter(db=0.05, deg=0.5)
+    reader, patterns = ready_reader(rig), rig.patterns(20)
+    rig.paths = rig.paths / 100
+    rig.late = {rig.pulses: 0.3}
+    errors = read(reader, patterns)[1] - rig.truth(patterns)
+    assert reader.failed_sweeps == 1 and abs(errors).max() < 8 * rig.noise_std
+
+
+def test_a_cable_that_flexes_slowly_is_no_fault():
+    rig = Rig(snr_db=70)
+    rig.gain = lambda pulse: np.exp(0.04j * np.sin(pulse / 3))
+    reader = rig.reader()
+    read(reader, rig.patterns(200))
+    assert reader.notes == ()
+
+
+def test_after_a_failed_sweep_two_points_that_are_wrong_alike_do_not_pass():
+    rig = Rig(snr_db=40)
+    reader, patterns, step = ready_reader(rig), rig.patterns(8), rig.step_through
+
+    def spoiling(settle_s, point_s):
+        first_two = rig.pulses + np.flatnonzero((rig.batch == patterns[0]).all(axis=1))[:2]
+        wrong = first_two[: [1, 2, 0][min(reader.failed_sweeps, 2)]]
+        rig.gain = lambda pulse: 0.5 if pulse in wrong else 1
+        step(settle_s, point_s)
+
+    rig.step_through = spoiling
+    assert_right(rig, reader, patterns)
+    assert reader.failed_sweeps == 2
 
 
 def test_one_nan_in_a_sweep_is_a_fault():
@@ -301,19 +395,15 @@ def test_a_missing_cable_is_named_after_two_short_sweeps():
 
 def test_a_cable_that_comes_off_loses_only_the_batch_in_flight():
     rig, kept = Rig(table=114, snr_db=50), []
-    rig.counts = dict.fromkeys(range(32 + 160 + 2 * 114 + 9, 10_000), 0)
+    rig.counts = dict.fromkeys(range(32 + 3 * 160 + 2 * 114 + 9, 10_000), 0)
     with pytest.raises(DeviceError, match="trigger cable"):
         kept.extend(rig.reader()(rig.patterns(200)))
     assert len(kept) == 100
 
 
-@pytest.mark.parametrize(
-    ("trouble", "message"),
-    [({"rate": 0.6}, "in a row failed"), ({"snr_db": -10}, "too little to check their order")],
-)
-def test_readings_that_cannot_be_checked_are_a_fault(trouble, message):
-    rig = Rig(**trouble)
-    with pytest.raises(DeviceError, match=message):
+def test_triggers_that_fail_every_sweep_are_a_fault():
+    rig = Rig(rate=0.6)
+    with pytest.raises(DeviceError, match="in a row failed"):
         read(rig.reader(), rig.patterns(100))
 
 
