@@ -99,7 +99,7 @@ class Noise:
         return np.asarray((self.strong - self.floor) * np.minimum(power / self.top, 1))
 
     def stronger_pattern(self, pairs: Values) -> int | None:
-        """One of `pairs` (parameters, plays, patterns) that may be noisier than any yet measured."""
+        """One of `pairs` (parameters, plays, patterns) that may be noisier than any measured."""
         ratios = (np.abs(pairs).min(axis=1) ** 2 / self.top).max(axis=0)
         return int(ratios.argmax()) if ratios.max() > _STRONGER else None
 
@@ -172,7 +172,8 @@ def _misses(sweep: Values, first: IntArray, second: IntArray, noise: Noise) -> F
     power = np.abs(mean) ** 2
     # The rise may lie all in the phase, where it has the tail of twice as much even noise.
     variance = 2 * (noise.floor + _dimensions(sweep) * noise.rise(power) + _JITTER**2 * power)
-    return np.abs(_without_drift(change, (second - first) * mean, variance)) ** 2 / variance
+    steady = _without_drift(change, (second - first) * mean, variance)
+    return np.asarray(np.abs(steady) ** 2 / variance)
 
 
 def _without_drift(change: Values, per_rate: Values, variance: FloatArray) -> Values:
