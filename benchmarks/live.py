@@ -136,7 +136,7 @@ class Room:
 
 
 def chase(folder: Path, scene: Scene, readings: int) -> tuple[float, FloatArray]:
-    """The seconds to the first find, and the loss at each reading from then on.
+    """The seconds to the first find, and the loss at every third reading from then on.
 
     The user moves by the count of readings, so the result does not depend on the computer's load.
     """
@@ -148,7 +148,7 @@ def chase(folder: Path, scene: Scene, readings: int) -> tuple[float, FloatArray]
             time_s = READING_S * (len(searched) + len(losses_db))
             room.world.move_user(0, walked_m(start_m, scene.walk_deg_per_s, time_s))
             if losses_db or sessions[0].view.shown.mode == "following":
-                losses_db.append(room.loss_db())
+                losses_db.append(np.nan if len(losses_db) % 3 else room.loss_db())
             else:
                 searched.append(True)
             if len(losses_db) == readings:
@@ -160,7 +160,7 @@ def chase(folder: Path, scene: Scene, readings: int) -> tuple[float, FloatArray]
         sessions.append(session)
         session.submit(orders.Follow(user="user 0"))
         done.wait()
-    return READING_S * len(searched), np.array(losses_db)
+    return READING_S * len(searched), np.array(losses_db[::3])
 
 
 def following(folder: Path, quick: bool) -> None:

@@ -182,6 +182,23 @@ def test_only_a_host_other_than_loopback_warns(tmp_path, monkeypatch, host):
     assert ("WARNING" in done.stderr) == (host == "0.0.0.0")
 
 
+def test_the_demo_follows_its_walker_until_ctrl_c(tmp_path, monkeypatch):
+    turn, seen = Session._turn, []
+
+    def interrupt_once_found(session):
+        if session.view.shown.mode == "following":
+            seen.append(session.view.state())
+            raise KeyboardInterrupt
+        turn(session)
+
+    monkeypatch.setattr(Session, "_turn", interrupt_once_found)
+    monkeypatch.setattr("trtc_hw.sim.walking.walked_m", lambda start_m, *_: start_m)  # untimed
+    done = trtc("demo", "--live", "--out", tmp_path)
+    assert done.exit_code == 130 and "SIMULATED" in done.stdout and "/?token=" in done.stdout
+    assert "RF is off" in done.stderr and seen[0]["following"] == "walker"
+    assert seen[0]["users"][0]["level_db"] > seen[0]["users"][1]["level_db"] + 10
+
+
 def test_a_port_in_use_is_named(tmp_path):
     with lab(tmp_path) as bench, socket.create_server(("127.0.0.1", 0)) as taken:
         done = trtc("live", bench.path, "--port", port := taken.getsockname()[1])

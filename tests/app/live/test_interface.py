@@ -3,6 +3,7 @@
 import json
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,10 +15,12 @@ from tests.test_docs import blocks
 from trtc_hw import Cell, app
 from trtc_hw.app.bench import load_bench
 from trtc_hw.app.live import orders
+from trtc_hw.app.live import session as sessions
 from trtc_hw.app.live.session import MOST_WAITING, Session
 from trtc_hw.app.live.view import HISTORY_POINTS, View
 from trtc_hw.app.scans.patterns import read_patterns
 from trtc_hw.geometry import direction
+from trtc_hw.sim.physics import World
 from trtc_hw.sim.radio import random_pattern_power
 
 PLACES = tuple(tuple(4 * direction(azimuth, 0)) for azimuth in (-24, 30))
@@ -177,6 +180,26 @@ def test_a_fault_is_shown_with_the_bench_safe_and_is_recovered_from(bench, monke
             assert "NaN" in client.post("start", 503)
         state = client.post("start")
         assert state["live"] and state["fault"] is None and bench.world.states.sum() == 8
+
+
+def test_a_panel_that_a_fault_left_unsafe_is_tried_again_at_the_end(tmp_path, monkeypatch):
+    desk, latch = Desk(tmp_path), World.latch
+    session = Session(load_bench(desk.path), tmp_path, hooks=desk.hooks)
+
+    def unplug():
+        desk.hold(np.ones(16, int))
+        monkeypatch.setattr(World, "latch", lambda *_: 1 / 0)
+
+    def plug_in_and_interrupt(_):
+        state = session.view.state()
+        assert state["pattern"] is None and not state["safety"][-1]["safe"]
+        monkeypatch.setattr(World, "latch", latch)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sessions, "time", SimpleNamespace(sleep=plug_in_and_interrupt))
+    with pytest.raises(KeyboardInterrupt) as ended:
+        session.run(unplug)
+    assert "The surface is safe." in ended.value.__notes__ and not desk.world.states.any()
 
 
 def test_a_full_disk_is_told_and_the_bench_goes_on(tmp_path):

@@ -31,6 +31,7 @@ from trtc_hw.limits import check_limit
 
 PATTERNS_FILE = "patterns.csv"
 MOST_BEAMS = 721  # in one sweep: every quarter of a degree
+_STAND_STILL = "A user who moved during the calibration spoils it too. Follow needs no calibration."
 
 
 @dataclass
@@ -214,7 +215,8 @@ class Controls:
             self._view.show(progress=None)
         self._calibration, self._aperture = result, None
         self._view.show(calibration=str(folder))
-        self._hold(self._states, self._aim, tuple(summarise(result)["findings"]))
+        findings = tuple(summarise(result)["findings"])
+        self._hold(self._states, self._aim, findings + (_STAND_STILL,) * bool(findings))
 
     def _progress(self, stage: str, done: int, total: int) -> None:
         self._view.show(progress={"stage": stage, "done": done, "total": total})

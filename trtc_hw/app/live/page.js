@@ -7,6 +7,7 @@ const STATE_COLOURS = ["#2b3947", "#8fd3ff", "#f0a830", "#e58fc0"];
 
 const $ = (id) => document.getElementById(id);
 const signed = (value, digits) => value.toFixed(digits).replace(/^-(0\.?0*)$/, "$1").replace("-", "−");
+const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 const unitOf = (state) => (state.level_kind === "relative" ? "dB-Hz" : "dB");
 
 let state = null;
@@ -213,7 +214,7 @@ function showLists() {
 async function repeat(work, pauseMs) {
   for (;;) {
     await work().catch((error) => console.warn(error));
-    await new Promise((resolve) => setTimeout(resolve, pauseMs));
+    await pause(pauseMs);
   }
 }
 
@@ -234,7 +235,10 @@ let drawnSweep = "";
 async function pollPlots() {
   if (!state || !window.Plotly || document.hidden) return;
   trail.add(await request(`history?after_s=${trail.lastTime}`, { signal: AbortSignal.timeout(5 * SILENT_MS) }), state);
+  const began = performance.now();
   trail.draw($("history-plot"), state, unitOf(state));
+  // The browser may share a slow computer with the bench, so drawing gets a fifth of the time at most.
+  await pause(Math.min(4 * (performance.now() - began) - PLOT_MS, 2000));
   const sweep = JSON.stringify([state.sweep, state.reference_sweep, state.aim?.azimuth_deg]);
   if (sweep === drawnSweep) return;
   await drawSweep($("sweep-plot"), state, unitOf(state));
