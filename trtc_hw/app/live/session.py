@@ -11,6 +11,7 @@ import numpy as np
 from trtc_hw.app.aperture import calibrated_users
 from trtc_hw.app.bench import Bench
 from trtc_hw.app.callbacks import NO_HOOKS, Hooks
+from trtc_hw.app.hardware import check_can_read
 from trtc_hw.app.live import orders
 from trtc_hw.app.live.controls import Controls
 from trtc_hw.app.live.orders import NotNow, Order
@@ -44,6 +45,7 @@ class Session:
             calibrated_users(bench, stored)
 
         def check(controller: SurfaceCapabilities) -> None:
+            check_can_read(bench, controller)
             if stored is not None:
                 check_same_controller(stored, controller)
 
