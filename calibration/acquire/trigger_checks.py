@@ -45,6 +45,9 @@ _LEAST_CONTRAST = 3.0
 # once in a million (2^-20); a low limit understates the noise, and a high one lets spikes in.
 # Magnitudes have a longer tail, and get twice the limit.
 _WILD_STEP = 20
+# In measuring the noise, drift is taken as steady over this many points, as in the shortest sweeps.
+# Over many more, a drift that changes its rate would pass for noise, and shifts could hide in that.
+_STEADY_POINTS = 16
 _TINY = 1e-100
 
 
@@ -73,7 +76,10 @@ class Noise:
             per_rate = gap * (repeats[:, gap:] + repeats[:, :-gap]) / 2
             sizes = np.abs(steps) ** 2
             usual = sizes <= limit * np.median(sizes, axis=1, keepdims=True)
-            sizes = np.abs(_without_drift(steps, per_rate, np.where(usual, 1, np.inf))) ** 2
+            spread, count = np.where(usual, 1, np.inf), usual.shape[1]
+            parts = np.array_split(np.arange(count), max(count // _STEADY_POINTS, 1))
+            steady = [_without_drift(steps[:, p], per_rate[:, p], spread[:, p]) for p in parts]
+            sizes = np.abs(np.hstack(steady)) ** 2
             variances.append(np.mean(sizes, axis=1, keepdims=True, where=usual) / 2)
             wild_shares.append(1 - np.sqrt(usual.all(axis=0).mean()))  # A step has two points.
         variance = np.max(variances, axis=0) + _TINY

@@ -98,6 +98,10 @@ def check_controller(can: SurfaceCapabilities) -> None:
         )
 
 
+def _less_spares(pulses: int) -> int:
+    return pulses - pulses // _PULSES_PER_SPARE
+
+
 class TriggeredReader:
     """A `BatchReader` that yields a batch's readings once it has checked their order.
 
@@ -320,18 +324,16 @@ class TriggeredReader:
     def _survey(self) -> tuple[IntArray, checks.Values]:
         """Random patterns and their readings, whose order is not checked."""
         patterns = self._random_patterns(min(_SURVEY_PATTERNS, self._most_points))
-        return patterns, self._with_spare_pulses(patterns)
+        return patterns, self._compared(self._whole_sweep(patterns, _less_spares(len(patterns)))[1])
 
     def _repeats(self, pattern: IntArray) -> checks.Values:
         """Many points of one pattern."""
         count = min(_SURVEY_PATTERNS, self._most_points)
         plays = min(_NOISE_POINTS, self._limits.max_points) // count
-        return self._with_spare_pulses(np.tile(pattern, (count, 1)), plays)
-
-    def _with_spare_pulses(self, patterns: IntArray, plays: int = 1) -> checks.Values:
-        pulses = plays * len(patterns)
-        points = pulses - pulses // _PULSES_PER_SPARE
-        return self._compared(self._whole_sweep(patterns, points, plays)[1])
+        patterns, points = np.tile(pattern, (count, 1)), _less_spares(plays * count)
+        # At full speed if the VNA keeps up, since in a slow sweep drift would pass for noise.
+        swept = self._sweep(patterns, self.settle_s, self.period_s - self.settle_s, points, plays)
+        return self._compared((swept or self._whole_sweep(patterns, points, plays))[1])
 
     def _whole_sweep(
         self, patterns: IntArray, points: int | None = None, plays: int = 1
@@ -344,10 +346,6 @@ class TriggeredReader:
             raise _TooFewTriggers(
                 "the VNA counted too few triggers. Check the trigger cable, raise "
                 "vna.trigger_period_s"
-            )
-        if not np.isfinite(swept[1]).all():
-            raise DeviceError(
-                f"{self._analyser.identity} read NaN or infinity in a triggered sweep"
             )
         return swept
 
@@ -368,6 +366,10 @@ class TriggeredReader:
         pass_s = (time.time() - start_s) / self.passes
         place = (np.arange(len(patterns)) + 0.5) / len(patterns) + (self.passes - 1) / 2
         values = self._analyser.collect()
+        if values is not None and not np.isfinite(values).all():
+            raise DeviceError(
+                f"{self._analyser.identity} read NaN or infinity in a triggered sweep"
+            )
         return None if values is None else (start_s + place * pass_s, values)
 
     def _compared(self, values: ComplexArray) -> checks.Values:

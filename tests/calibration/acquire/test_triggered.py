@@ -6,6 +6,7 @@ from itertools import permutations, product
 import numpy as np
 import pytest
 
+from trtc_hw.calibration.acquire.trigger_checks import Noise
 from trtc_hw.calibration.acquire.triggered import TriggeredReader
 from trtc_hw.devices import SurfaceCapabilities, TriggerLimits
 from trtc_hw.errors import DeviceError, InputError
@@ -353,6 +354,30 @@ def test_a_cable_that_flexes_slowly_is_no_fault():
     reader = rig.reader()
     read(reader, rig.patterns(200))
     assert reader.notes == ()
+
+
+def test_drift_that_changes_its_rate_is_not_learnt_as_noise():
+    repeats = 1 + 0.06 * np.sin(np.arange(144) / 35) + 1e-3 * Rig().normal(1, 144)
+    assert Noise.of(repeats).strong.item() == pytest.approx(1e-6, rel=0.5)
+
+
+def test_drift_in_a_slowed_sweep_is_not_learnt_as_noise():
+    rig = Rig(snr_db=60)
+    rig.paths = np.abs(rig.paths) + 0j
+    reader, step, beams = ready_reader(rig), rig.step_through, np.ones((4, ELEMENTS), int)
+
+    def drifting(settle_s, point_s):
+        start, slowdown = rig.pulses, (settle_s + point_s) / reader.period_s
+        rig.counts = {start: 0} if reader.failed_sweeps < 4 else {}
+        rig.gain = lambda pulse: 1 + 0.2 * np.sin(slowdown * (pulse - start) / 40)
+        step(settle_s, point_s)
+
+    rig.step_through = drifting
+    read(reader, beams)
+    rig.step_through, before = step, reader.failed_sweeps
+    rig.gain = lambda pulse, off=rig.pulses: 1 + 0.03 * (pulse == off)
+    read(reader, beams)
+    assert reader.failed_sweeps > before
 
 
 def test_after_a_failed_sweep_two_points_that_are_wrong_alike_do_not_pass():
