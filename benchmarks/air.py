@@ -204,6 +204,7 @@ def unlocked(seeds: range) -> None:
                     print(f"{name}, {radio}, seed {seed}: {problem}", flush=True)
             counts = (outcomes[key] for key in ("whole", "named", "other"))
             rows.append([name, radio, f"{rate_hz / 1e3:g}", *counts, f"{np.median(rates):,.0f}"])
+            print(*rows[-1], sep="; ", flush=True)
     header = ["all files whole", "wander named", "other failures", "median bit/s in air time"]
     print_table(["board", "radio", "kS/s", *header], rows)
 
@@ -236,13 +237,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["speed", "grid", "unlocked", "demo"])
     parser.add_argument("--small", action="store_true", help="a short run, to try it")
+    parser.add_argument("--seeds", type=int, default=20, help="for unlocked and demo")
     options = parser.parse_args()
     small = options.small
     parts = {
         "speed": lambda: speed(range(1 if small else 3), 200_000),
         "grid": lambda: grid(1 if small else len(GRID)),
-        "unlocked": lambda: unlocked(range(2 if small else 20)),
-        "demo": lambda: demo(range(3 if small else 20)),
+        "unlocked": lambda: unlocked(range(2 if small else options.seeds)),
+        "demo": lambda: demo(range(3 if small else options.seeds)),
     }
     with threadpool_limits(1):
         for name in options.parts:

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 import pytest
 
-from tests.app.benches import ROOT, edit, interrupt, trtc
+from tests.app.benches import ROOT, edit, interrupt, trtc, trtc_json
 from tests.app.radios import by_callback, lab, noise_like, received
 from trtc_hw import DeviceError, InputError, app
 from trtc_hw.app.transfer.packet_log import read_packet_log
@@ -144,6 +144,7 @@ def test_resume_needs_a_folder(mega, tmp_path):
 def test_the_stored_log_opens():
     log = read_packet_log(SAMPLE)
     assert (len(log.digests), log.payloads) == (1, {"user_0": {0: b"trtc", 2: b"file"}})
+    assert trtc_json("inspect", SAMPLE)["packets"] == {"user_0": 2}
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ _MOST_CANDIDATES = 8
 _LEAST_ROUGH_MATCH = 0.25
 _LEAST_MATCH = 0.45
 _SURE_STEP_MATCH = 0.65  # of the steps between symbols, which a wandering phase leaves alone
+_AMBIGUOUS_TURN = 0.35
 _LINE_LIMIT = 3.0  # times the median of the spectrum's strongest stretch
 _TURNS = np.linspace(-0.5, 0.5, 6 * PREAMBLE_SYMBOLS + 1)  # in cycles a symbol
 
@@ -99,9 +100,13 @@ def _around(
     candidates = []
     for rough in _rough_locks(band, preamble, length, min(reach / length, 0.5), swaps):
         start, frequency, match = _checked(band, wanted[rough.swapped], rough)
-        frequency = (centre + frequency / step + 0.5) % 1 - 0.5
-        lock = Lock(stretch.first + start * step, symbol_length, frequency, rough.swapped)
-        candidates.append(Candidate(lock, match))
+        # Half a turn a symbol looks the same either way, so both harmonics are candidates.
+        turn = (frequency - rough.frequency) * length
+        twins = [frequency - math.copysign(1, turn) / length] if abs(turn) > _AMBIGUOUS_TURN else []
+        for each in (frequency, *twins):
+            tuned = (centre + each / step + 0.5) % 1 - 0.5
+            lock = Lock(stretch.first + start * step, symbol_length, tuned, rough.swapped)
+            candidates.append(Candidate(lock, match))
     return candidates
 
 

@@ -80,6 +80,7 @@ def inspect(
         _scan(file)
         or _folder(file)
         or _received(file)
+        or _packets(file)
         or describe_file(
             file,
             frequency_hz=frequency_hz,
@@ -134,6 +135,20 @@ def _received(path: Path) -> dict[str, Any] | None:
         "bytes": len(content),
         "sha256": hashlib.sha256(content).hexdigest(),
     }
+
+
+def _packets(path: Path) -> dict[str, Any] | None:
+    """The packets that an unfinished transfer has delivered."""
+    from trtc_hw.app.transfer.packet_log import FORMAT, read_packet_log  # It loads the receiver.
+
+    if path.suffix != ".jsonl" or not path.is_file():
+        return None
+    with reading(path), path.open("rb") as file:
+        if f'"{FORMAT}"'.encode() not in file.read(64):
+            return None
+    log = read_packet_log(path)
+    counts = {user: len(payloads) for user, payloads in log.payloads.items()}
+    return {"kind": "packets", "files_sha256": list(log.digests), "packets": counts}
 
 
 def _inspect_result(result: Result, as_json: bool) -> None:

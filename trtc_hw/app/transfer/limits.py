@@ -124,9 +124,11 @@ class TransferLimits:
         if self.codes.slot_s or self.hearing is None:
             found = [(shortest_s, n) for n in sorted({round(f) for f in factors}) if n <= 256]
         else:
-            longest_s = self.controller.longest_slot_s or math.inf
-            longer = {_in_ticks(shortest_s * factor) for factor in factors[1:].tolist()}
-            found = [(each, 1) for each in sorted({shortest_s, *longer}) if each <= longest_s]
+            # A longer period would bring the harmonic nearer to the carrier and its phase noise.
+            longest_s = min(_in_ticks(usual_s / slots), self.controller.longest_slot_s or math.inf)
+            splits = ((x, math.ceil(x / longest_s)) for x in (shortest_s * factors[1:]).tolist())
+            longer = {(min(max(_in_ticks(x / n), shortest_s), longest_s), n) for x, n in splits}
+            found = sorted({(shortest_s, 1), *longer}, key=math.prod)
         return [
             (slot_s, periods)
             for slot_s, periods in found

@@ -147,7 +147,9 @@ class _Search:
     def _ladder(self, slots: int, tried: Sequence[Mapped]) -> Iterator[Choice]:
         """From BPSK up, each step gives the slowest group one more bit."""
         limits, widths = self._limits, [0] * len(self._limits.loads)
-        nearest = min(tried[::-1], key=lambda each: abs(math.log(each.slots / slots)), default=None)
+        # Two slots say little about more, or more about two.
+        alike = [each for each in reversed(tried) if (each.slots == 2) == (slots == 2)]
+        nearest = min(alike, key=lambda each: abs(math.log(each.slots / slots)), default=None)
         while True:
             names = limits.names or tuple(BY_WIDTH[width] for width in widths)
             if not limits.holds(slots, names):

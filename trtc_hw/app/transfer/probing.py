@@ -72,8 +72,8 @@ class Prober:
             heard = [[each for each in own if each.steady_sinr] for own in probes.values()]
             if not any(heard) or self._holds(plan, link):
                 live = link.sinr(plan.mapped.gains, np.array([plan.choice.symbol_s]))[:, 0]
-                safe.append(replace(plan, choice=replace(plan.choice, sinr=live)))
-                safe = safe[-1:] if any(heard) else safe[:1]
+                if any(heard) or not safe:
+                    safe = [replace(plan, choice=replace(plan.choice, sinr=live))]
                 break
             mapped, timings = plan.mapped, sorted({each.timing for own in heard for each in own})
             choice = quickest(
@@ -133,7 +133,8 @@ class Prober:
         probe(own, users)
         longer = [nearest(_SEARCH_STEP**step) for step in range(1, 6)]
         for timing in dict.fromkeys([own, timings[0], *longer]):
-            sought = [user for user in users if is_sought(user, timing > own)]
+            is_longer = math.prod(timing) > math.prod(own)
+            sought = [user for user in users if is_sought(user, is_longer)]
             if sought and self._searched_s < _MOST_SEARCH_S:
                 self._searched_s += self._receivers.due_s(len(sought), self._test_s(plan, timing))
                 probe(timing, sought)
