@@ -140,10 +140,9 @@ class Radio:
             offset_hz = frequency_hz - self._world.scene.frequency_hz
             if self.impairments is None:
                 offset_hz += self.carrier_offsets[user] * rate_hz
-                field = loop.at(taken + index)
             else:
                 offset_hz += self.offsets_hz[user]
-                field = loop.averaged_at(taken + index)
+            field = loop.averaged_at(taken + index)
             taken += int(index[-1]) + 1
             heard = self._carrier_on() and abs(offset_hz) < rate_hz / 2  # or it is filtered out
             if self._carrier_on() and power_w:

@@ -64,7 +64,7 @@ class Prober:
 
     def tested(self, result: Result, plan: TransferPlan, link: Link) -> Tested:
         """`plan` if a test burst bears it out, or else a better one that was tested too."""
-        limits, earlier, safe = plan.limits, [], []
+        limits, earlier, safe = plan.limits, [], list[TransferPlan]()
         rounds = _MOST_ROUNDS_MOVED if limits.hearing and limits.hearing.moved else _MOST_ROUNDS
         for left in reversed(range(rounds)):
             probes = self._probe_all(plan)
