@@ -76,6 +76,8 @@ def covering_cases():
 
 
 CASES = covering_cases()
+# The live view is slower than the other jobs, so it meets each feature once.
+WATCHED = [next(c for c in CASES if c[name] == v) for name, vs in FEATURES.items() for v in vs]
 
 
 def name_of(case):
@@ -97,8 +99,8 @@ def test_the_cases_and_the_refusals_cover_every_pair():
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
 def test_features_work_together(case, bench):
-    result = jobs.run(bench)
-    for job in (*[jobs.send] * case["send"], *jobs.EVERY_DAY):
+    result, last = jobs.run(bench), [jobs.watch_live] * (case in WATCHED)
+    for job in (*[jobs.send] * case["send"], *jobs.EVERY_DAY, *last):
         job(bench, result)
         jobs.assert_rf_off(bench)
     assert bench.world.forbidden_latches == 0

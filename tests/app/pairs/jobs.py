@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.app.benches import at_reading, interrupt
-from tests.app.pairs.room import NAMES
+from tests.app.benches import at_reading, edit, interrupt
+from tests.app.live.running import live, until
+from tests.app.pairs.room import NAMES, PLACES_M
 from trtc_hw import InputError, app
 from trtc_hw.mapping import rates_of
 
@@ -145,6 +146,34 @@ def null(bench, result):
     served_db, nulled_db = 20 * np.log10(abs(world.truth(world.states)) / world.typical())
     assert served_db == pytest.approx(steered.users[0].gain_db, abs=0.5)
     assert -nulled_db > max(steered.nulls[0].depth_db - 6, 6)
+
+
+def watch_live(bench, result):
+    """A moved probe is refused, so that bench is cut down to one user, as the refusal advises."""
+    world, calibration = bench.world, bench.folder / "run"
+    if bench.case["moved"]:
+        with pytest.raises(InputError, match="cannot use a moved probe"), live(bench.path):
+            pass
+        edit(bench.path, probe=None, users=[{"name": NAMES[0], "position_m": PLACES_M[0]}])
+        world.place, calibration = 0, None
+    with live(bench.path, calibration=calibration) as client:
+        if calibration is None:
+            client.post("calibrate")
+        state = client.post("steer", users=[NAMES[0]])
+        assert world.loss_db(state["states"], 0) < 0.5
+        true = world.truth(np.ravel(state["states"]))[0]
+        assert state["users"][0]["level_db"] == pytest.approx(20 * np.log10(abs(true)), abs=0.7)
+        assert (state["users"][0]["phase_deg"] is None) == reads_power(bench)
+        saved = client.post("save")["saved"][0]["file"]
+
+        world.turn(15)
+        assert world.loss_db(state["states"], 0) > 4
+        client.post("follow", user=NAMES[0])
+        until(lambda: (now := client.get())["live"] and world.loss_db(now["states"], 0) < 2)
+        client.post("stop")
+        assert not world.states.any()
+    app.hold(bench.path, saved)
+    assert world.states.tolist() == np.ravel(state["states"]).tolist()
 
 
 EVERY_DAY = hold, scan_a_list, scan_a_cut, scan_the_codes, steer, null

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import skrf
+from skrf.io import Touchstone
 
 from tests.drivers.files.helpers import SAMPLES, assert_refused, matrices_of, random_complex, save
 from trtc_hw import InputError
@@ -28,7 +29,7 @@ def test_samples(name):
     sweep = read_sweep(SAMPLES / name)
     assert sweep.frequency_hz.tolist() == [5.4e9, 5.45e9, 5.5e9, 5.55e9, 5.6e9]
     assert sweep.at("S21", 5.5e9) == pytest.approx(-1.00740528e-02 - 4.41740418e-03j, abs=1e-8)
-    reference = skrf.io.Touchstone(SAMPLES / "clean.s2p").s
+    reference = Touchstone(SAMPLES / "clean.s2p").s
     np.testing.assert_allclose(matrices_of(sweep), reference, atol=1e-7)
 
 
@@ -181,7 +182,7 @@ def test_written_touchstone_comes_back(tmp_path, frequency_hz, names, suffix):
     assert (back.frequency_hz.tolist(), back.reference_ohm) == (frequency_hz, 75)
     assert list(back.parameters) == names
     np.testing.assert_array_equal(list(back.parameters.values()), values)
-    np.testing.assert_array_equal(skrf.io.Touchstone(path).s[:, -1, 0], values[-1])
+    np.testing.assert_array_equal(Touchstone(path).s[:, -1, 0], values[-1])
 
 
 def test_a_wrong_suffix_is_not_written(tmp_path):
