@@ -28,6 +28,7 @@ from trtc_hw.mapping.model.constellations import AUTO, Names, constellation_name
 
 LISTENING_MARGIN = 1 + 2 * CLOCK_RANGE
 _SLOTS = (2, 3, 4, 5, 6, 8, 10, 12, DEFAULT_SLOTS)
+_FEWEST_UNHEARD_SLOTS = 3
 _STEP = 1.15  # from one length of symbol that is tried to the next
 # A user that needs symbols longer than this many of the result's would hold up all the others.
 _MOST_STRETCH = 8
@@ -93,7 +94,9 @@ class TransferLimits:
                 f"but an air packet has at least {FEWEST_PACKET_SYMBOLS}"
             )
         check_dwell(codes, codes.slots or DEFAULT_SLOTS)
-        usual = [slots for slots in _SLOTS if slots >= 2 * codes.min_dwell_slots]
+        # Few slots round some frames badly, which only sending a packet again can mend.
+        fewest = max(2 * codes.min_dwell_slots, _FEWEST_UNHEARD_SLOTS * (self.hearing is None))
+        usual = [slots for slots in _SLOTS if slots >= fewest]
         asked, least = [codes.slots] if codes.slots else usual, ("bpsk",) * len(self.loads)
         names = self.names or least
         if not (held := [slots for slots in asked if self.holds(slots, names)]):

@@ -15,6 +15,7 @@ from trtc_hw.arrays import FloatArray
 
 # With n samples in a symbol, its blurred edges leave an error of about this over n squared.
 _BLUR = 0.4
+_UNHEARD_MARGIN = 2.0  # With nobody listening, nothing is tested and no packet is sent again.
 _WANDER_MARGIN = 2.0  # One burst shows the variance of a random walk only roughly.
 
 
@@ -65,8 +66,10 @@ class Link:
         return np.array(rows)
 
     def sampled(self, hearing: Hearing | None) -> "Link":
-        """With the error that this radio's sampling adds."""
-        edges_s2 = 0.0 if hearing is None else _BLUR / hearing.sample_rate_hz**2
+        """With the error that this radio's sampling adds, or a margin for an unknown radio."""
+        if hearing is None:
+            return Link(tuple(UserLink(_UNHEARD_MARGIN * x.noise_w_per_hz) for x in self.users))
+        edges_s2 = _BLUR / hearing.sample_rate_hz**2
         return Link(tuple(replace(user, edges_s2=edges_s2) for user in self.users))
 
     def noise_w(self, symbol_s: float) -> FloatArray:
