@@ -314,7 +314,7 @@ def test_the_stored_sample_opens(tmp_path, settings):
     ("old", "new", "message"),
     [
         ('"format_version": 1', '"format_version": 2', "version 2"),
-        ("ci8", "ri8", "complex samples"),
+        ("ci8", "xi8", "xi8"),
         ('"core:sample_rate"', '"core:other"', "core:sample_rate"),
         ('"packet_bytes": 25', '"packet_bytes": 2500', "packet_bytes"),
         ("17000.0", '"17k"', "core:sample_rate"),
