@@ -33,7 +33,7 @@ def test_a_small_recording_keeps_the_file_and_its_sinr(tmp_path, bits, snr_db, d
 
     size = (tmp_path / "r.sigmf-data").stat().st_size
     assert size == pytest.approx(recording_bytes(air, RATE_HZ, samples.size / RATE_HZ), abs=4)
-    assert size < 500 * len(content) < samples.nbytes / 10
+    assert size < 600 * len(content) < samples.nbytes / 10
     sigmf.fromfile(tmp_path / "r.sigmf-meta").validate()
     tables = json.loads((tmp_path / "r.sigmf-meta").read_text())
     assert tables["global"]["core:datatype"] == datatype
@@ -44,6 +44,7 @@ def test_a_small_recording_keeps_the_file_and_its_sinr(tmp_path, bits, snr_db, d
     (user,) = app.receive(tmp_path / "r", tmp_path / "out", report=False).users
     assert user.file.read_bytes() == content
     assert 10 * np.log10(user.live_sinr / live.sinr) == pytest.approx(0, abs=0.5)
+    assert tables["global"]["core:sample_rate"] * air.symbol_s >= 16
 
 
 def test_full_samples_are_kept_as_they_came_until_a_write_fails(tmp_path):

@@ -6,7 +6,8 @@ Those of scans, signals and a stopped transfer are opened beside the other tests
 import numpy as np
 import pytest
 
-from tests.app.benches import ROOT
+from tests.app.benches import ROOT, trtc_json
+from tests.app.scans.chamber import Chamber
 from trtc_hw import app
 from trtc_hw.sim.physics import World
 from trtc_hw.sim.scene import Scene
@@ -26,3 +27,18 @@ def test_a_run_without_a_vna_opens_and_fits_again(opened, name, level_kind, scal
     true = abs(World(Scene(rows=2, columns=3, users=1)).true_readings(SIX_CELLS))
     found = abs(result.calibration.predict(SIX_CELLS)) / 10 ** (scale_db / 20)
     assert found == pytest.approx(true, abs=0.1 * true.max())
+
+
+def test_a_compact_recording_gives_its_file(tmp_path):
+    transfer = app.receive(FORMATS / "compact" / "user_0.sigmf-meta", tmp_path, report=False)
+    assert transfer.simulated and transfer.users[0].file.read_bytes() == b"for the first group"
+
+
+def test_the_live_views_saved_patterns_are_held_scanned_and_inspected(tmp_path):
+    saved, chamber = FORMATS / "saved_patterns", Chamber(tmp_path, rows=2, columns=3, states=4)
+    app.hold(chamber.path, saved / "pattern-desk.txt", hooks=chamber.hooks)
+    assert chamber.held.tolist() == [0, 0, 0, 3, 3, 3]
+    scan = chamber.scan(patterns=saved / "patterns.csv")
+    assert scan.names == ("desk", "1") and scan.states[1].tolist() == [1, 0, 1, 0, 1, 0]
+    assert trtc_json("inspect", saved / "pattern-desk.txt")["patterns"] == ["0x03F"]
+    assert trtc_json("inspect", saved / "patterns.csv")["names"] == ["desk", "1"]

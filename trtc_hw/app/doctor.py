@@ -110,6 +110,7 @@ def check_bench(
                 checks.append(Check("surface", "ok", opened.capabilities.identity))
                 checks.append(_round_trip(loaded, opened, counter))
                 checks += _chains(opened)
+                opened.make_safe()  # Nothing else does it if the receiver fails.
                 surface = opened
             except TrtcError as error:
                 checks.append(_failed("surface", error))
