@@ -315,6 +315,16 @@ def test_a_scan_keeps_one_scale_as_the_panel_turns(tmp_path):
     assert not re.search("dBm|S21", (out / "scan.csv").read_text())
 
 
+def test_the_fit_of_a_radios_scan_is_not_taken_for_s21(tmp_path):
+    with lab(tmp_path) as bench:
+        app.scan(
+            bench.path,
+            tmp_path / "scan",
+            patterns=np.random.default_rng(0).integers(2, size=(40, 16)),
+        )
+    assert app.fit(tmp_path / "scan" / "scan.csv").experiment.level_kind == "relative"
+
+
 @pytest.mark.parametrize("concurrent", [False, True])
 def test_a_concurrent_callback_hears_all_users_at_once(tmp_path, concurrent):
     together, threads = threading.Barrier(2 if concurrent else 1, timeout=60), set()

@@ -9,6 +9,7 @@ import numpy as np
 from trtc_hw.app.scans.outcome import Scan
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration.acquire.instruments import at_working_frequency
+from trtc_hw.drivers.files.logs.pattern_log import NO_SCALE
 from trtc_hw.drivers.files.logs.patterns import format_patterns
 from trtc_hw.drivers.files.logs.readings import SETTING_WORDS
 from trtc_hw.drivers.files.parsing.columns import label_of, words
@@ -28,7 +29,7 @@ def _parts(scan: Scan) -> Iterator[str]:
     yield "# SIMULATED\n" * scan.simulated
     yield f"# trtc-hw scan log version {LOG_FORMAT_VERSION}\n"
     if experiment.radio:
-        yield "# A radio read these: levels are in dB-Hz, and each direction has its own phase.\n"
+        yield f"# {NO_SCALE} They are a radio's, in dB-Hz, and each direction has its own phase.\n"
     angles, axes = list[tuple[float, ...]]([()]), []
     if scan.azimuths_deg is not None and scan.elevations_deg is not None:
         grid = product(scan.elevations_deg.tolist(), scan.azimuths_deg.tolist())
