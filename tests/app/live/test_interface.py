@@ -222,9 +222,11 @@ def test_a_reading_goes_stale_by_its_age_and_the_history_is_bounded(tmp_path):
     for wait_s, fresh in ((0.9, True), (0.2, False)):
         now[0] += wait_s
         assert view.state()["live"] is fresh and (levels(view.state()) == [-80]) is fresh
-    view.show_reading(np.ones(1), now[0] - 4)  # A slow receiver's next reading is not yet due.
-    now[0] += 5
-    assert view.state()["live"]
+    # A receiver that hangs twice is still late. One that is always slow is not yet due.
+    for fresh in (False, False, True):
+        view.show_reading(np.ones(1), now[0] - 4)
+        now[0] += 5
+        assert view.state()["live"] is fresh
 
 
 @pytest.mark.parametrize("receiver", ["fsv", "trigger"])

@@ -1,8 +1,10 @@
 """What the loop shows of the bench. The server's thread reads it, and never holds the loop up."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from statistics import median_low
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +19,7 @@ API_VERSION = 1
 HISTORY_POINTS, HISTORY_STEP_S = 3000, 0.04  # at least two minutes
 # A reading is stale after this many of the usual gaps between two, but never sooner than this.
 _STALE_GAPS, _LEAST_STALE_S = 3, 1.0
+_GAPS_KEPT = 5  # Their median is the usual gap, so a receiver that hung once does not lengthen it.
 
 Facts = dict[str, Any]
 Mode = Literal[
@@ -63,7 +66,7 @@ class View:
         self._clock, self._start_s = clock, clock()
         self._times_s = np.full(HISTORY_POINTS, -np.inf)
         self._values = np.zeros((HISTORY_POINTS, len(experiment.users)), complex)
-        self._points, self._gap_s = 0, 0.0
+        self._points, self._gaps_s = 0, deque[float](maxlen=_GAPS_KEPT)
 
     @property
     def time_s(self) -> float:
@@ -75,8 +78,8 @@ class View:
     def show_reading(self, values: ComplexArray, began_s: float, **changes: Any) -> None:
         """`began_s` is when the work for this reading began, which tells when the next is due."""
         now_s = self.time_s
-        self._gap_s = max(now_s - began_s, self._gap_s / 2)
-        stale_after_s = max(_STALE_GAPS * self._gap_s, _LEAST_STALE_S)
+        self._gaps_s.append(now_s - began_s)
+        stale_after_s = max(_STALE_GAPS * median_low(self._gaps_s), _LEAST_STALE_S)
         self.show(latest=Latest(values, now_s, stale_after_s), **changes)
         if now_s >= self._times_s[(self._points - 1) % HISTORY_POINTS] + HISTORY_STEP_S:
             place = self._points % HISTORY_POINTS
