@@ -1,7 +1,9 @@
 """Each request of the live view's JSON interface, held against the simulator's truth."""
 
 import json
+import re
 import threading
+from itertools import cycle
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -200,6 +202,15 @@ def test_a_panel_that_a_fault_left_unsafe_is_tried_again_at_the_end(tmp_path, mo
     with pytest.raises(KeyboardInterrupt) as ended:
         session.run(unplug)
     assert "The surface is safe." in ended.value.__notes__ and not desk.world.states.any()
+
+
+def test_only_a_spoilt_calibration_is_blamed_on_a_user_who_moved(tmp_path):
+    desk = Desk(tmp_path, rows=3, columns=3)
+    with live(desk.path, desk.hooks) as client:
+        assert not re.search("moved|RF was left on", str(client.post("calibrate")["findings"]))
+        places = cycle(PLACES + PLACES[:1])
+        desk.before_reading = lambda: desk.world.move_user(0, next(places))
+        assert "If a user moved" in str(client.post("calibrate")["findings"])
 
 
 def test_a_full_disk_is_told_and_the_bench_goes_on(tmp_path):

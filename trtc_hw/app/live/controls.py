@@ -13,6 +13,7 @@ from trtc_hw.antenna import cut_figures
 from trtc_hw.app.aiming import aim
 from trtc_hw.app.aperture import Aperture, aperture_of, user_index
 from trtc_hw.app.bench import Bench
+from trtc_hw.app.hardware import RF_LEFT_ON
 from trtc_hw.app.live import orders
 from trtc_hw.app.live.following import Following, Probes, follow
 from trtc_hw.app.live.orders import NotNow
@@ -20,7 +21,7 @@ from trtc_hw.app.live.rig import Rig
 from trtc_hw.app.live.view import Facts, Mode, View, level_db
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.run_folder import check_unused, unused_path
-from trtc_hw.app.results.summary import summarise
+from trtc_hw.app.results.summary import diagnosis_of, summarise
 from trtc_hw.app.scans.angles import angles_of
 from trtc_hw.app.scans.patterns import pattern_text, spelled_pattern
 from trtc_hw.app.steps.calibrate import plan_of
@@ -31,7 +32,7 @@ from trtc_hw.limits import check_limit
 
 PATTERNS_FILE = "patterns.csv"
 MOST_BEAMS = 721  # in one sweep: every quarter of a degree
-_STAND_STILL = "A user who moved during the calibration spoils it too. Follow needs no calibration."
+_STAND_STILL = "If a user moved during the calibration, that can also cause these findings."
 
 
 @dataclass
@@ -215,8 +216,10 @@ class Controls:
             self._view.show(progress=None)
         self._calibration, self._aperture = result, None
         self._view.show(calibration=str(folder))
-        findings = tuple(summarise(result)["findings"])
-        self._hold(self._states, self._aim, findings + (_STAND_STILL,) * bool(findings))
+        findings = [each for each in summarise(result)["findings"] if each != RF_LEFT_ON]
+        if (diagnosis := diagnosis_of(result)) and diagnosis.findings:
+            findings.insert(len(diagnosis.findings), _STAND_STILL)  # Those come first.
+        self._hold(self._states, self._aim, tuple(findings))
 
     def _progress(self, stage: str, done: int, total: int) -> None:
         self._view.show(progress={"stage": stage, "done": done, "total": total})
