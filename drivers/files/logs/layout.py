@@ -191,6 +191,11 @@ def option_value(table: Table, column: int) -> str:
     return name if _matches(table, name) == [column] else str(column + 1)
 
 
+def pattern_heading(states: int) -> str:
+    """The name of a column of patterns, which `declared_states` reads."""
+    return "pattern" if states == 2 else f"pattern ({states} states)"
+
+
 def declared_states(name: str) -> int | None:
     """The state count in a column's name such as `pattern (4 states)`."""
     match = re.search(r"(\d{1,9}) states", " ".join(words(name)))

@@ -26,6 +26,7 @@ from trtc_hw.drivers.files.logs.layout import (
     find_named_header,
     log_table,
     pattern_columns,
+    pattern_heading,
 )
 from trtc_hw.drivers.files.logs.patterns import (
     bits_per_element,
@@ -303,6 +304,6 @@ def write_pattern_log(path: str | Path, patterns: ArrayLike, *, states: int = 2)
     table = int_array("patterns", patterns, ndim=2)
     if table.size == 0 or table.min() < 0 or table.max() >= states:
         raise InputError(f"patterns must hold states from 0 to {states - 1}")
-    header = ["pattern" if states == 2 else f"pattern ({states} states)", "re", "im", "power_dbm"]
+    header = [pattern_heading(states), "re", "im", "power_dbm"]
     rows = ([text, "", "", ""] for text in format_patterns(table, states))
     write_atomically(Path(path), csv_text([header, *rows]))

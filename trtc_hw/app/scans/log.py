@@ -9,6 +9,7 @@ import numpy as np
 from trtc_hw.app.scans.outcome import Scan
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.calibration.acquire.instruments import at_working_frequency
+from trtc_hw.drivers.files.logs.layout import pattern_heading
 from trtc_hw.drivers.files.logs.pattern_log import NO_SCALE
 from trtc_hw.drivers.files.logs.patterns import format_patterns
 from trtc_hw.drivers.files.logs.readings import SETTING_WORDS
@@ -36,8 +37,7 @@ def _parts(scan: Scan) -> Iterator[str]:
         angles, axes = [pair[::-1] for pair in grid], ["azimuth_deg", "elevation_deg"]
     units = ["db"] if experiment.power_only else ["re", "im", "db"]
     columns = [f"{label}_{unit}" for label in _labels(scan) for unit in units]
-    pattern = "pattern" if count == 2 else f"pattern ({count} states)"
-    yield csv_text([[pattern, "name", *axes, "frequency_hz", *columns]])
+    yield csv_text([[pattern_heading(count), "name", *axes, "frequency_hz", *columns]])
 
     def rows(
         texts: list[str], names: Sequence[str], direction: Sequence[float], values: ComplexArray
