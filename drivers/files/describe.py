@@ -24,7 +24,7 @@ from trtc_hw.drivers.files.logs.pattern_log import (
 from trtc_hw.drivers.files.logs.patterns import format_patterns, parse_patterns
 from trtc_hw.drivers.files.own_files import describe_output, describe_own_text
 from trtc_hw.drivers.files.parsing.columns import words
-from trtc_hw.drivers.files.parsing.table import table_of_numbers
+from trtc_hw.drivers.files.parsing.table import table_of_numbers, without_comments
 from trtc_hw.drivers.files.parsing.text import read_bytes, reading
 from trtc_hw.drivers.files.parsing.workspace import ARRAY_SUFFIXES, Workspace, read_workspace
 from trtc_hw.drivers.files.sweep_files import complex_sweep, parse_sweeps
@@ -173,15 +173,20 @@ def _channels(found: ChannelFile) -> dict[str, Any]:
 
 
 def _form(document: Document, elements: int | None, states: int | None) -> dict[str, Any] | None:
-    """Describe a file of `trtc patterns` in which no reading has been entered yet."""
-    rows = [re.fullmatch(r"(0[xb]\w+),*", text) for _, text in document.lines[1:]]
+    """Describe patterns with no readings: a form of `trtc patterns`, or a list of named ones."""
+    (_, header), *body = list(without_comments(document.lines)) or [(0, "")]
+    named = header.split(",")[1:] == ["name"]
+    rows = [re.fullmatch(r"(0[xb]\w+)" + (",(.*)" if named else ",*"), text) for _, text in body]
     if not rows or not all(rows):
         return None
-    states = states or declared_states(document.lines[0][1]) or 2
-    cells, lines = [row[1] for row in rows if row], [line for line, _ in document.lines[1:]]
+    states = states or declared_states(header) or 2
+    cells, lines = [row[1] for row in rows if row], [line for line, _ in body]
     count = parse_patterns(cells, lines, elements=elements, states=states, form=None).shape[1]
     found = {"kind": "patterns", "rows": len(cells), "elements": count, "states": states}
-    return found | {"patterns": cells} | _notes(["Fill in the readings, for `trtc fit`."])
+    if not named:
+        return found | {"patterns": cells} | _notes(["Fill in the readings, for `trtc fit`."])
+    names, simulated = [row[2] for row in rows if row], document.text.startswith("# SIMULATED")
+    return found | {"simulated": simulated, "patterns": cells, "names": names}
 
 
 def _weights(document: Document) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.app.benches import ROOT, MovedProbe, edit, lab, trtc
+from tests.app.benches import ROOT, MovedProbe, edit, lab, trtc, trtc_json
 from tests.app.live.running import Desk, best_db, live, true_db, until
 from tests.app.test_radio import lab as radio_lab
 from tests.test_docs import blocks
@@ -211,6 +211,28 @@ def test_only_a_spoilt_calibration_is_blamed_on_a_user_who_moved(tmp_path):
         places = cycle(PLACES + PLACES[:1])
         desk.before_reading = lambda: desk.world.move_user(0, next(places))
         assert "If a user moved" in str(client.post("calibrate")["findings"])
+
+
+def test_saved_patterns_are_as_the_samples_and_are_read_again(tmp_path):
+    desk = Desk(tmp_path, rows=2, columns=2, cell=Cell.ideal(2))
+    desk.path.write_text("simulated = true\n" + desk.path.read_text())
+    with live(desk.path, desk.hooks) as client:
+        for pattern, name in (("0x1B", "door"), ("all", None)):
+            client.post("hold", pattern=pattern)
+            client.post("save", name=name)
+        for name, rows in (("pattern-door.txt", 1), ("patterns.csv", 2)):
+            sample = ROOT / "tests" / "data" / "formats" / "live" / name
+            assert (tmp_path / "live" / name).read_text() == sample.read_text()
+            states = read_patterns(sample, load_bench(desk.path)).states
+            assert states.tolist() == [[0, 1, 2, 3], [1, 1, 1, 1]][:rows]
+            found = trtc_json("inspect", sample)
+            assert (found["elements"], found["states"], found["simulated"]) == (4, 4, True)
+            assert found["names"] == ["door", "1"][:rows]
+
+        (tmp_path / "live" / "patterns.csv").write_text(log := "pattern,re,im\n0x00,1,2\n")
+        assert "nothing is added" in client.post("save", 400, name="late")
+    assert (tmp_path / "live" / "patterns.csv").read_text() == log
+    assert not (tmp_path / "live" / "pattern-late.txt").exists()
 
 
 def test_a_full_disk_is_told_and_the_bench_goes_on(tmp_path):

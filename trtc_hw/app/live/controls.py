@@ -1,10 +1,8 @@
 """What each order does. An order is checked whole before it touches a device or the view."""
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -18,19 +16,18 @@ from trtc_hw.app.live import orders
 from trtc_hw.app.live.following import Following, Probes, follow
 from trtc_hw.app.live.orders import NotNow
 from trtc_hw.app.live.rig import Rig
+from trtc_hw.app.live.saving import list_header, save_pattern, unused_name
 from trtc_hw.app.live.view import Facts, Mode, View, level_db
 from trtc_hw.app.results.result import Result
-from trtc_hw.app.results.run_folder import check_unused, unused_path
+from trtc_hw.app.results.run_folder import unused_path
 from trtc_hw.app.results.summary import diagnosis_of, summarise
 from trtc_hw.app.scans.angles import angles_of
 from trtc_hw.app.scans.patterns import pattern_text, spelled_pattern
 from trtc_hw.app.steps.calibrate import plan_of
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, whole_number
-from trtc_hw.drivers.files.writing import write_atomically
-from trtc_hw.errors import InputError, writing_to
+from trtc_hw.errors import InputError
 from trtc_hw.limits import check_limit
 
-PATTERNS_FILE = "patterns.csv"
 MOST_BEAMS = 721  # in one sweep: every quarter of a degree
 _STAND_STILL = "If a user moved during the calibration, that can also cause these findings."
 
@@ -87,7 +84,9 @@ class Controls:
             case orders.Reference():
                 return partial(self._view.show, **self._reference(order.frozen))
             case orders.Save():
-                return partial(self._save, self._unused_name(order.name))
+                simulated = self._rig.experiment.simulated
+                header = list_header(self._folder, self._bench.cell.state_count, simulated)
+                return partial(self._save, header, unused_name(self._folder, order.name))
         return self.resume  # to start, or to end following
 
     def resume(self) -> None:
@@ -233,28 +232,9 @@ class Controls:
             raise NotNow("there is no live reading to freeze")
         return {"reference": values, "reference_sweep": shown.sweep}
 
-    def _unused_name(self, name: str | None) -> str:
-        if name is None:
-            return next(str(n) for n in count(1) if not self._pattern_file(str(n)).exists())
-        if not re.fullmatch(r"\w[\w.-]{0,39}", name):
-            raise InputError(
-                "a pattern's name goes into its file's name, so give 1 to 40 letters, digits, "
-                "dots, hyphens or underscores, and begin with a letter or a digit"
-            )
-        check_unused(self._pattern_file(name))
-        return name
-
-    def _pattern_file(self, name: str) -> Path:
-        return self._folder / f"pattern-{name}.txt"
-
-    def _save(self, name: str) -> None:
-        """A file of its own for `trtc hold`, and a row of the list for `trtc scan`."""
+    def _save(self, header: str, name: str) -> None:
         pattern = pattern_text(self._states, self._bench.cell.state_count)
-        path, listed = self._pattern_file(name), self._folder / PATTERNS_FILE
-        with writing_to(listed):
-            write_atomically(path, f"{pattern}\n")
-            with listed.open("a", encoding="utf-8") as file:
-                file.write("name,pattern\n" * (file.tell() == 0) + f"{name},{pattern}\n")
+        path = save_pattern(self._folder, header, name, pattern)
         saved = {"name": name, "pattern": pattern, "file": str(path)}
         self._view.show(saved=(*self._view.shown.saved, saved))
 
