@@ -242,11 +242,18 @@ class Controls:
         return user_index(self._bench.settings.users, name)
 
     def _antenna(self) -> Aperture:
-        """From the calibration if it can point, which takes a user's position."""
+        """From the calibration if a user has a position, and else from the feed's position."""
         if self._aperture is None:
             placed = any(user.position_m for user in self._bench.settings.users)
-            geometry = not placed and self._bench.settings.surface.feed_position_m is not None
-            self._aperture = aperture_of(self._bench, None if geometry else self._calibration)
+            has_feed = self._bench.settings.surface.feed_position_m is not None
+            if not has_feed and self._calibration is None:
+                raise InputError(
+                    f"{self._bench.path}: steering, sweeping and following need "
+                    "surface.feed_position_m, the feed horn's [x, y, z] in metres. Or give a "
+                    "user's position_m, and calibrate first"
+                )
+            calibration = None if has_feed and not placed else self._calibration
+            self._aperture = aperture_of(self._bench, calibration)
         return self._aperture
 
 

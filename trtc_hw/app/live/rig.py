@@ -91,7 +91,7 @@ class Rig:
         instruments = self.open()
         if isinstance(instruments.reader, CapturedReader):
             instruments.reader.forget()  # Tying to an earlier batch would hide a turned horn.
-        steps = [Step("live", row, states) for row, states in enumerate(patterns)]
+        steps = [Step("live reading", row, states) for row, states in enumerate(patterns)]
         for reading in instruments.read_batch(instruments.positions[0], steps):
             values = at_working_frequency(reading.values)
             yield np.abs(values).astype(complex) if self.experiment.power_only else values
