@@ -20,16 +20,17 @@ from trtc_hw.app.live.saving import list_header, save_pattern, unused_name
 from trtc_hw.app.live.view import Facts, Mode, View, level_db
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.results.run_folder import unused_path
-from trtc_hw.app.results.summary import diagnosis_of, summarise
+from trtc_hw.app.results.summary import summarise
 from trtc_hw.app.scans.angles import angles_of
 from trtc_hw.app.scans.patterns import pattern_text, spelled_pattern
 from trtc_hw.app.steps.calibrate import plan_of
 from trtc_hw.arrays import ComplexArray, FloatArray, IntArray, whole_number
+from trtc_hw.calibration.health.diagnosis import LOW_SNR_DB
 from trtc_hw.errors import InputError
 from trtc_hw.limits import check_limit
 
 MOST_BEAMS = 721  # in one sweep: every quarter of a degree
-_STAND_STILL = "If a user moved during the calibration, that can also cause these findings."
+_STAND_STILL = "If a user moved during the calibration, that would explain its poor fit."
 
 
 @dataclass
@@ -216,8 +217,8 @@ class Controls:
         self._calibration, self._aperture = result, None
         self._view.show(calibration=str(folder))
         findings = [each for each in summarise(result)["findings"] if each != RF_LEFT_ON]
-        if (diagnosis := diagnosis_of(result)) and diagnosis.findings:
-            findings.insert(len(diagnosis.findings), _STAND_STILL)  # Those come first.
+        if result.calibration and (result.calibration.holdout_error_db > -LOW_SNR_DB).any():
+            findings.append(_STAND_STILL)
         self._hold(self._states, self._aim, tuple(findings))
 
     def _progress(self, stage: str, done: int, total: int) -> None:
