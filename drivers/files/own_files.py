@@ -14,7 +14,6 @@ _RECORD = re.compile(r'\s*\{.{0,200}?"format": ?"trtc-', re.DOTALL)
 # A fact above an exported table of codes, in CSV, hex or C.
 _FACT = re.compile(r"(?mi)^(?:# |// |#define TRTC_CODES_)(\w+)(?:,|: | )(.*)$")
 _PATTERN_STARTS = r"(?m)^(?:\d+,\d+,|[\dA-F]+$| {8}\{0x)"
-_SPELT = re.compile(r"0x[\dA-Fa-f]+|0b[01]+")
 _FIGURE_ENDS = {".png": b"IEND", ".pdf": b"%%EOF", ".svg": b"</svg>"}
 
 
@@ -33,24 +32,14 @@ def describe_output(path: Path, content: bytes) -> dict[str, Any] | None:
 
 
 def describe_own_text(document: Document) -> dict[str, Any] | None:
-    """Describe a record, a journal, exported codes, saved patterns or a table of results."""
+    """Describe a record, a journal, exported codes or a table of results; else return None."""
     text = document.text
     if _RECORD.match(text):
         return _journal(text) if document.path.suffix.lower() == ".jsonl" else _record(text)
     facts = {name.lower(): value for name, value in _FACT.findall(text[:4096])}
     if {"format_version", "frames", "slots", "pattern_bytes"} <= set(facts):
         return _codes(text, {name: _value(value) for name, value in facts.items()})
-    return _saved_patterns([line for _, line in document.lines]) or _table(document)
-
-
-def _saved_patterns(lines: list[str]) -> dict[str, Any] | None:
-    """The live view's: one pattern to a line, or to a row with its name. They have no readings."""
-    named = lines[:1] == ["name,pattern"]
-    rows = [line.partition(",") if named else ("", "", line) for line in lines[named:]]
-    if not rows or not all(_SPELT.fullmatch(pattern) for _, _, pattern in rows):
-        return None
-    found = {"kind": "patterns", "rows": len(rows), "patterns": [row[2] for row in rows]}
-    return found | ({"names": [row[0] for row in rows]} if named else {})
+    return _table(document)
 
 
 def _table(document: Document) -> dict[str, Any] | None:

@@ -213,21 +213,18 @@ def test_only_a_spoilt_calibration_is_blamed_on_a_user_who_moved(tmp_path):
         assert "If a user moved" in str(client.post("calibrate")["findings"])
 
 
-def test_saved_patterns_are_as_the_samples_and_are_read_again(tmp_path):
-    desk = Desk(tmp_path, rows=2, columns=2, cell=Cell.ideal(2))
+def test_saved_patterns_are_as_the_samples_and_spoil_no_other_list(tmp_path):
+    desk = Desk(tmp_path, rows=2, columns=3, cell=Cell.ideal(2))
     desk.path.write_text("simulated = true\n" + desk.path.read_text())
     with live(desk.path, desk.hooks) as client:
-        for pattern, name in (("0x1B", "door"), ("all", None)):
+        for pattern, name in (("0x03F", "desk"), ("0x444", None)):
             client.post("hold", pattern=pattern)
             client.post("save", name=name)
-        for name, rows in (("pattern-door.txt", 1), ("patterns.csv", 2)):
-            sample = ROOT / "tests" / "data" / "formats" / "live" / name
+        for name in ("pattern-desk.txt", "pattern-1.txt", "patterns.csv"):
+            sample = ROOT / "tests" / "data" / "formats" / "saved_patterns" / name
             assert (tmp_path / "live" / name).read_text() == sample.read_text()
-            states = read_patterns(sample, load_bench(desk.path)).states
-            assert states.tolist() == [[0, 1, 2, 3], [1, 1, 1, 1]][:rows]
             found = trtc_json("inspect", sample)
-            assert (found["elements"], found["states"], found["simulated"]) == (4, 4, True)
-            assert found["names"] == ["door", "1"][:rows]
+            assert (found["elements"], found["states"], found["simulated"]) == (6, 4, True)
 
         (tmp_path / "live" / "patterns.csv").write_text(log := "pattern,re,im\n0x00,1,2\n")
         assert "nothing is added" in client.post("save", 400, name="late")
