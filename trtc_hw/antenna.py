@@ -197,6 +197,11 @@ def _main_lobe(axis: FloatArray, amplitude: FloatArray) -> tuple[float, float, _
     """The place and amplitude of the peak, and the edges below and above it."""
     root, top = np.sqrt(amplitude), int(amplitude.argmax())
     place, height = _summit(axis, root, top)
+    # A receiver that reads whole dB, or one that saturates, flattens the top. Its middle counts.
+    lobes = np.cumsum(root < _EDGE * root[top])
+    last = np.flatnonzero((root == root[top]) & (lobes == lobes[top]))[-1]
+    if last > top + 1:
+        place, height = float(axis[top] + axis[last]) / 2, float(root[top])
 
     def edge(way: int, end: int) -> _Edge:
         level = _EDGE * height

@@ -92,6 +92,15 @@ def test_a_sidelobe_does_not_pass_for_a_beam_that_was_aimed_beyond_the_angles():
     )
 
 
+@pytest.mark.parametrize("step_deg", [0.25, 2.5])
+def test_readings_in_whole_decibels_peak_at_the_middle_of_their_flat_top(step_deg):
+    angles = np.arange(-60, 61, step_deg)
+    noise_db = np.random.default_rng(0).normal(0, 0.1, len(angles))
+    twins_db = np.maximum(line_db(angles, 2, -20), line_db(angles, 4, 40))
+    cut = cut_figures(angles, np.round(twins_db + noise_db))
+    assert (cut.peak_deg, cut.peak_db) == (pytest.approx(-20, abs=1.3), 0)
+
+
 def test_a_flat_cut_has_no_peak():
     assert cut_figures([-1, 0, 1], [-50, -50, -50]).peak_deg is None
 
