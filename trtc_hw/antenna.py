@@ -75,6 +75,11 @@ def cut_figures(
     top = int(amplitude.argmax())
     if len(angles) < 3:
         return _cut({}, "a cut needs at least three angles")
+    # Along one lobe, the level rises once and falls once. Noise alone goes much further.
+    wanders = np.abs(np.diff(amplitude)).sum() >= 3 * np.ptp(amplitude)
+    if wanders and amplitude.min() > _EDGE**2:
+        spread_db = 20 * np.log10(1 / amplitude.min())
+        return _cut({}, f"the level varies by only {spread_db:.1f} dB, and shows no lobe")
     if amplitude[[0, -1]].max() == amplitude[top]:
         edge_deg = angles[0 if amplitude[0] == amplitude[top] else -1]
         return _cut({}, f"the level is highest at the scan's edge, {edge_deg:g} degrees")

@@ -103,6 +103,10 @@ def test_readings_in_whole_decibels_peak_at_the_middle_of_their_flat_top(step_de
 
 def test_a_flat_cut_has_no_peak():
     assert cut_figures([-1, 0, 1], [-50, -50, -50]).peak_deg is None
+    for levels_db in np.random.default_rng(0).normal(-50, 0.1, (10, 25)):  # a stalled positioner
+        assert "shows no lobe" in cut_figures(range(25), levels_db).reasons["peak_deg"]
+    angles = np.arange(-4, 4.1, 0.5)
+    assert cut_figures(angles, line_db(angles, 2, 1)).peak_deg == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(
