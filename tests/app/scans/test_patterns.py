@@ -52,6 +52,7 @@ def test_a_pattern_is_spelled_or_named(bench, text, states):
         ([0, 1, -1, 0, 0, 0, 0, 0], "has the state -1"),
         ([0, 1], "has 8 states"),
         (np.zeros((3, 8)), "only one can be held"),
+        pytest.param("row:" + "9" * 5000, "nor a pattern", id="endless number"),
     ],
 )
 def test_a_bad_pattern_is_refused(bench, source, fault):

@@ -36,8 +36,11 @@ PatternSource = str | Path | ArrayLike
 
 PRESETS = ("none", "all", "checker")  # the names that take no number
 NAMES = "none, all, checker, row:R, column:C, cell:N or cell:R,C"
-_NAME = re.compile(r"(none|all|checker|row|column|cell)(?:[: ](\d+(?:,\d+)?))?(?:=(\d+))?")
+_NAME = re.compile(
+    r"(none|all|checker|row|column|cell)(?:[: ](\d{1,9}(?:,\d{1,9})?))?(?:=(\d{1,9}))?"
+)
 _NUMBER = re.compile(r"!?0x\w*|[\da-f _]+|\[.*\]")
+_MOST_QUOTED = 260  # characters of a path, in a message
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
 
 
@@ -90,7 +93,7 @@ def read_patterns(source: PatternSource, bench: Bench) -> PatternList:
             return PatternList((source.strip(),), spelled_pattern(source, bench)[None])
         if not is_file:
             raise InputError(
-                f"{source!r} is neither a file nor a pattern: give {_forms(bench)}, "
+                f"{source[:_MOST_QUOTED]!r} is neither a file nor a pattern: give {_forms(bench)}, "
                 f"or one of {NAMES}"
             )
     with reading(source) as path:
