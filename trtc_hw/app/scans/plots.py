@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.projections.polar import PolarAxes
@@ -64,6 +65,7 @@ def band(scan: Scan) -> Figure | None:
         levels_db = sweep_at_peak_db(scan, row, scan.user)
         axes.plot(scan.frequencies_hz / 1e9, levels_db, label=_short(scan.names[row]))
     axes.set_xlabel("frequency, GHz")
+    axes.grid(alpha=0.3)
     return _with_legend(figure, axes)
 
 
@@ -74,7 +76,8 @@ def best_pattern(scan: Scan) -> Figure | None:
     figure = Figure(figsize=(3.6, 3.0))
     axes = figure.add_subplot(title=_short(scan.names[row]), xlabel="column", ylabel="row")
     states = scan.states[row].reshape(panel.rows, panel.columns)
-    image = axes.imshow(states, cmap="cividis", vmin=0, vmax=scan.state_count - 1)
+    colours = colormaps["cividis"].resampled(scan.state_count)
+    image = axes.imshow(states, cmap=colours, vmin=-0.5, vmax=scan.state_count - 0.5)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     figure.colorbar(image, label="state", ticks=MaxNLocator(integer=True), shrink=0.8)
@@ -130,7 +133,7 @@ def cut(scan: Scan, row: int, user: int, line: Line, facts: Facts) -> Figure:
         style = {"color": COLOURS["predicted"], "ls": "--", "lw": 1.2}
         curves.append(("predicted", scan.predicted_db[row][line.index], style))
     other = "elevation" if line.axis == "azimuth" else "azimuth"
-    title = f"{_title(scan, row, user)}, {other} {line.at_deg:g}\N{DEGREE SIGN}"
+    title = f"{_title(scan, row, user)}: cut at {other} {line.at_deg:g}\N{DEGREE SIGN}"
     marks = []
     if facts["peak_deg"] is not None:
         marks.append(("peak", facts["peak_deg"], facts["peak_db"], "v"))
@@ -169,7 +172,7 @@ def _both_ways(
     marks: Sequence[tuple[str, float, float, str]] = (),
 ) -> Figure:
     """The curves on rectangular axes, and on polar ones with broadside at the top."""
-    figure = Figure(figsize=(WIDTH_IN, 3.3))
+    figure = Figure(figsize=(WIDTH_IN, 3.8))
     cells = figure.add_gridspec(1, 2, width_ratios=(1.15, 1))
     flat = figure.add_subplot(cells[0], title=title, xlabel=f"{line.axis}, degrees")
     polar = cast(
@@ -196,9 +199,9 @@ def _both_ways(
     polar.set(ylim=(floor_db, top_db), yticks=np.arange(floor_db + 10, top_db + 1, 10))
     polar.set_rlabel_position(-165)  # On a whole circle, this is clear of the beams and the angles.
     polar.tick_params(labelsize=8)
-    polar.tick_params(axis="y", labelsize=6.5)  # so that they stay apart at a page's width
     polar.grid(alpha=0.4)
-    return _with_legend(figure, flat)
+    # Below the plots, so that the polar one gets its share of a page's width.
+    return _with_legend(figure, flat, "outside lower center", columns=4)
 
 
 def _mesh(axes: Axes, across: FloatArray, up: Any, level_db: FloatArray, top_db: float) -> Any:
@@ -211,14 +214,17 @@ def _one_plot(y_label: str, height_in: float = 3.0) -> tuple[Figure, Axes]:
     return figure, figure.add_subplot(ylabel=y_label)
 
 
-def _with_legend(figure: Figure, axes: Axes) -> Figure:
+def _with_legend(
+    figure: Figure, axes: Axes, place: Any = "outside right center", columns: int = 1
+) -> Figure:
     labels = [str(line.get_label()) for line in axes.lines]
-    figure.legend(axes.lines, labels, loc="outside right center", frameon=False)
+    figure.legend(axes.lines, labels, loc=place, ncols=columns, frameon=False)
     return figure
 
 
 def _title(scan: Scan, row: int, user: int) -> str:
-    return f"{_short(scan.names[row])} at {_short(scan.experiment.users[user].name)}"
+    users = scan.experiment.users
+    return _short(scan.names[row]) + f" at {_short(users[user].name)}" * (len(users) > 1)
 
 
 def _short(name: str) -> str:
