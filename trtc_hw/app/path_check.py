@@ -87,9 +87,9 @@ class PathCheck:
         stated_deg, seen_deg = self._directions_deg(path)
         if (apart_deg := np.hypot(*(seen_deg - stated_deg))) > _NOTED_DEG:
             notes.append(
-                f"The cells see {name} {apart_deg:.0f} degrees from where the bench file puts it. "
-                "That is taken as an error in surface.feed_position_m, which does no harm. If it "
-                "is the user's position_m that is wrong, beams will miss by as much."
+                f"The calibration shows {name} to be {apart_deg:.0f} degrees from where the bench "
+                "file puts it. That is taken as an error in surface.feed_position_m, which does no "
+                "harm. If it is the user's position_m that is wrong, beams will miss by as much."
             )
         if any(
             all(
@@ -100,7 +100,8 @@ class PathCheck:
         ):
             notes.append(
                 f"From where {name} is, the panel would look the same with another wiring order, "
-                "so this calibration does not check the wiring. One to the side and above would."
+                "so this calibration does not check the wiring. To check it, calibrate at a user "
+                "who is both to one side of the panel's axis and above it."
             )
         return tuple(notes)
 

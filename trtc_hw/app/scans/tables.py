@@ -14,10 +14,10 @@ _LOBES = {
     "pointing_error_deg": ("pointing error", "deg", 1),
     "beamwidth_deg": ("3 dB width", "deg", 1),
     "sidelobe_db": ("sidelobe", "dB", 1),
-    "prediction_rms_db": ("RMS from predicted", "dB", 1),
+    "prediction_rms_db": ("RMS error of prediction", "dB", 1),
 }
 _GAINS = {
-    "gain_db": ("over reference", "dB", 1),
+    "gain_db": ("gain over reference", "dB", 1),
     "gain_dbi": ("gain", "dBi", 1),
     "aperture_efficiency": ("aperture efficiency", "%", 100),
     "bandwidth_hz": ("3 dB bandwidth", "MHz", 1e-6),
@@ -73,11 +73,12 @@ def remarks(summary: Facts) -> list[str]:
             if facts["reasons"].get(key, OTHER_USER) != OTHER_USER:
                 missing[facts["reasons"][key]].append(name)
         for reason, names in missing.items():
-            cases[f"No {' or '.join(names)}, since {reason}"].append(label)
+            figures = " or ".join(filter(None, (", ".join(names[:-1]), names[-1])))
+            cases[f"No {figures} is given, since {reason}"].append(label)
         for caution in facts.get("cautions", ()):
             cases[caution.capitalize()].append(label)
     lines = [
-        f"{text}." if len(labels) == len(entries) else f"{text}: {listed(labels)}."
+        f"{text}." if len(labels) == len(entries) else f"{text} ({listed(labels)})."
         for text, labels in cases.items()
     ]
     if any(OTHER_USER in facts["reasons"].values() for _, facts in entries):
