@@ -41,8 +41,9 @@ def bench_with(tmp_path):
             {"name": str(k)} | ({} if at is None else {"position_m": list(map(float, at))})
             for k, at in enumerate(users_m)
         ]
+        port = {} if "callback" in surface else {"driver": "trtc", "port": "none"}
         table = {
-            "surface": {"driver": "trtc", "port": "none", "rows": side, "columns": side} | surface,
+            "surface": port | {"rows": side, "columns": side} | surface,
             "vna": {"frequency_hz": 5.5e9},
             "users": users,
             "cell": cell or {},
@@ -226,6 +227,14 @@ def test_a_coupled_calibration_deepens_the_null_that_an_additive_one_cannot(benc
     deep, shallow = (aim(bench, stored(bench, cells), nulls=["2"]) for cells in (coupled, additive))
     assert true_depth_db(lambda each: true_readings(panel, each), 16, deep.states)[2] > 30
     assert deep.findings == () and '"coupled"' in shallow.findings[0]
+
+
+def test_the_wiring_of_a_callback_is_judged_without_the_table_that_it_ignores(bench_with):
+    world, surface = simulated(), {"callback": "a.py:b", "wiring": {"order": "column"}}
+    bench = bench_with(8, world.scene.feed_position_m, OFF_AXIS[:1], **surface)
+    cells = cells_of(world, driven=np.arange(64).reshape(8, 8).T.ravel())
+    [finding] = app.aperture_of(bench, stored(bench, cells)).findings
+    assert 'with order = "column" and' in finding and "in your own function" in finding
 
 
 def test_a_null_that_cannot_be_had_or_known_is_a_finding(bench_with):

@@ -8,7 +8,7 @@ import numpy as np
 
 from trtc_hw.app.bench import Bench
 from trtc_hw.app.bench.experiment import User
-from trtc_hw.app.bench.panel import Panel
+from trtc_hw.app.bench.panel import Panel, WiringSettings
 from trtc_hw.arrays import FloatArray, IntArray, sum_by_label
 from trtc_hw.beam import beam_of
 from trtc_hw.calibration import Calibration, channels_of
@@ -36,6 +36,8 @@ class PathCheck:
 
     def __init__(self, bench: Bench, calibration: Calibration, users: Sequence[User]) -> None:
         self._panel, self._cell = bench.settings.surface, bench.cell
+        if self._panel.callback is not None:  # It gets the states with no wiring applied.
+            self._panel = self._panel.model_copy(update={"wiring": WiringSettings()})
         self._frequency_hz = bench.settings.vna.frequency_hz
         self._elements_m = self._panel.elements_m(self._frequency_hz)
         feed_m = self._panel.feed_position_m
@@ -190,6 +192,11 @@ class PathCheck:
             f"with {', or with '.join(fitting)} in [surface.wiring]. "
             "Check the wiring and the signs of the positions, and calibrate again."
         )
+        if self._panel.callback is not None:
+            finding += (
+                " A surface.callback ignores [surface.wiring], so put the states in that order in "
+                "your own function."
+            )
         if moved_db < best_db + CLEARLY_DB:
             finding += f" A wrong position_m would explain it too: {elsewhere}."
         return finding
