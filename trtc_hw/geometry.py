@@ -25,6 +25,12 @@ def direction(azimuth_deg: ArrayLike, elevation_deg: ArrayLike) -> FloatArray:
     return np.stack([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)], axis=-1)
 
 
+def direction_of(point_m: ArrayLike) -> FloatArray:
+    """The azimuth and elevation of one point, in degrees: the inverse of `direction`."""
+    x_m, y_m, z_m = np.asarray(point_m)
+    return np.asarray(np.degrees(np.arctan2([x_m, y_m], [z_m, np.hypot(x_m, z_m)])))
+
+
 def plane_wave(positions_m: FloatArray, towards: FloatArray, frequency_hz: float) -> ComplexArray:
     """The phase (..., N) of each element's path to far points in the directions `towards`."""
     return np.asarray(np.exp(2j * np.pi * (towards @ positions_m.T) / wavelength_m(frequency_hz)))

@@ -17,7 +17,7 @@ from trtc_hw.calibration.model import fit_error_power, surface_power
 from trtc_hw.cell import Cell
 from trtc_hw.drivers.surface.wiring import BIT_ORDERS, ORDERS
 from trtc_hw.errors import InputError
-from trtc_hw.geometry import spherical_wave
+from trtc_hw.geometry import direction_of, spherical_wave
 
 # Spread between cells and their coupling cost full-wave transmitarrays under 0.2 dB. Echoes that
 # are 8 dB under the direct path cost about 0.35 dB.
@@ -160,8 +160,7 @@ class PathCheck:
             seen.conj().reshape(self._panel.rows, -1), self._elements_m, hz, None, path.user_m
         )
         x, y, z = path.user_m
-        stated_deg = np.degrees(np.arctan2([x, y], [abs(z), np.hypot(x, z)]))
-        return np.array([stated_deg, (beam.azimuth_deg, beam.elevation_deg)])
+        return np.array([direction_of([x, y, abs(z)]), (beam.azimuth_deg, beam.elevation_deg)])
 
     def _voters(self, user: int) -> list[int]:
         """Users off the axis show a mirrored panel that one on the axis cannot, so several vote."""

@@ -16,6 +16,7 @@ from trtc_hw.app.scans.outcome import SteppedTable
 from trtc_hw.app.scans.patterns import PatternSource, read_patterns
 from trtc_hw.arrays import FloatArray, IntArray
 from trtc_hw.errors import InputError
+from trtc_hw.geometry import direction_of
 from trtc_hw.limits import MAX_TABLE_ENTRIES, check_limit
 from trtc_hw.mapping.model.codes import slot_patterns
 
@@ -147,7 +148,7 @@ def _of_codes(bench: Bench, result: Result) -> Plan:
     check_made_for(result, bench)
     states, groups = slot_patterns(codes.states[:, result.tiles]), range(len(codes.symbols))
     names = tuple(f"group {group}" for group in groups)
-    aims_deg = np.array([_direction_of(result, group) for group in groups])
+    aims_deg = np.array([_aim_of(result, group) for group in groups])
     if codes.static:
         return Plan(names, states, aims_deg)
     check_reads_phase(bench)
@@ -156,13 +157,12 @@ def _of_codes(bench: Bench, result: Result) -> Plan:
     return Plan(names, different, aims_deg, table)
 
 
-def _direction_of(result: Result, group: int) -> FloatArray:
+def _aim_of(result: Result, group: int) -> FloatArray:
     """The azimuth and elevation of a group's only user. Several users give no one direction."""
     places = [user.position_m for user in result.experiment.users if user.group == group]
     if len(places) != 1 or places[0] is None:
         return np.full(2, np.nan)
-    x_m, y_m, z_m = places[0]
-    return np.degrees([np.arctan2(x_m, z_m), np.arctan2(y_m, np.hypot(x_m, z_m))])
+    return direction_of(places[0])
 
 
 def _joined(parts: list[Plan]) -> Plan:
