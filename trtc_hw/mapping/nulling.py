@@ -10,7 +10,9 @@ from trtc_hw.arrays import ComplexArray, FloatArray, IntArray
 from trtc_hw.mapping.model.polygons import largest_sum
 
 NULL_WORTH = 0.25  # A dB more of depth is worth this many dB at the wanted users.
-_DEEPEST = 1e-6  # of a random pattern's power: no bench holds a deeper null
+# Of a random pattern's power. A deeper null is taken only if it is nearly free: on 64 cells, the
+# last few dB cost the beam a third of all that it loses.
+_DEEP_ENOUGH = 1e-3
 _STARTS = 12
 _MOST_PAIRED = 256  # changes of one tile that are tried in pairs: the cheapest
 _MOST_ALIGNMENTS = 30
@@ -31,11 +33,11 @@ def serve_and_null(
     `responses` is users x tiles x states, as in a calibration. The pattern is a local optimum of
     the wanted users' mean level in dB, less `NULL_WORTH` times the nulls' level. Each level is
     relative to that user's under random patterns, so no absolute scale is needed. A null counts
-    only down to its `error_power`, that of a prediction. If the sum over tiles only approximates
-    a better model, `predict` is that model.
+    for little beyond 30 dB, or beyond its `error_power`, that of a prediction. If the sum over
+    tiles only approximates a better model, `predict` is that model.
     """
     scale = np.sqrt(np.maximum(random_power(responses, leakage), 1e-300))
-    floors = np.maximum(error_power / scale**2, _DEEPEST)[wanted:]
+    floors = np.maximum(error_power / scale**2, _DEEP_ENOUGH)[wanted:]
     search = _Search(responses / scale[:, None, None], leakage / scale, wanted, floors)
     starts = search.starts()
     # The best start stays in the running, since a null may cost more than it is worth.
