@@ -237,6 +237,24 @@ def test_the_wiring_of_a_callback_is_judged_without_the_table_that_it_ignores(be
     assert 'with order = "column" and' in finding and "in your own function" in finding
 
 
+@pytest.mark.parametrize("apart_deg", [5, 40])
+def test_a_null_too_close_to_the_beam_has_a_finding_with_its_cost(bench_with, apart_deg):
+    places = tuple(tuple(3 * direction(20 - each, 10)) for each in (0, apart_deg))
+    world = simulated(users_m=places)
+    bench = bench_with(8, world.scene.feed_position_m, places)
+    result = stored(bench, cells_of(world))
+    for served in {"users": "0"}, {"direction_deg": (20, 10)}:
+        alone, nulled = (aim(bench, result, nulls=each, **served) for each in ([], ["1"]))
+        true_db = level_db(world.true_readings(np.reshape([alone.states, nulled.states], (2, -1))))
+        if apart_deg == 40:
+            assert nulled.findings == ()
+            continue
+        [finding] = nulled.findings
+        stated_db = float(finding.split(" dB less")[0].split()[-1])
+        assert finding.startswith("1 is too close to") and stated_db > 3
+        assert stated_db == pytest.approx(true_db[0, 0] - true_db[1, 0], abs=1)
+
+
 def test_a_null_that_cannot_be_had_or_known_is_a_finding(bench_with):
     bench = bench_with(8, None, [None] * 2)
     [finding] = aim(bench, stored(bench, arc_cells(9, 9)), users="0", nulls="1").findings

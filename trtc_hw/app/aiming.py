@@ -1,7 +1,7 @@
 """Choosing a pattern for a direction, a spot or some users. No device is opened."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from trtc_hw.mapping.nulling import random_power, serve_and_null
 from trtc_hw.units import power_db
 
 _SHALLOW_DB = 20.0  # A null that is less deep than this has a finding, which says why.
+# Two channels with this squared correlation are so alike that even a panel with any phase and
+# amplitude would give up 1 dB at one of them to null the other.
+_ALIKE, _COSTLY_DB = 0.2, 1.0
+_AIM = "the beam's aim"  # in a finding, for a direction or a spot
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,9 @@ def aim(
         assert aperture is not None
         states = aperture.pattern(direction_deg, focus_m)
     else:
-        states = model.pattern(aperture.responses(direction_deg, focus_m) if aperture else None)
+        if aperture is not None:
+            model = replace(model, towards=aperture.responses(direction_deg, focus_m))
+        states = model.pattern()
     return Steered(
         states.reshape(bench.settings.surface.rows, -1),
         simulated=calibration is not None and calibration.simulated,
@@ -103,6 +109,7 @@ class _UserModel:
     cells: Calibration
     wanted: dict[str, int]
     unwanted: dict[str, int]
+    towards: ComplexArray | None = None  # tiles x states: a direction or a spot to serve
 
     @classmethod
     def of(
@@ -119,9 +126,10 @@ class _UserModel:
             check_responds(cells, user, name)
         return cls(cells, wanted, unwanted)
 
-    def pattern(self, towards: ComplexArray | None) -> IntArray:
-        """Each element's state. `towards` (tiles x states) stands for one more user to serve."""
-        cells, rows = self.cells, [*self.wanted.values(), *self.unwanted.values()]
+    def pattern(self) -> IntArray:
+        """Each element's state."""
+        cells, towards = self.cells, self.towards
+        rows = [*self.wanted.values(), *self.unwanted.values()]
         extra = np.empty((0, *cells.responses.shape[1:])) if towards is None else towards[None]
         nothing = np.zeros(len(extra))
 
@@ -159,13 +167,38 @@ class _UserModel:
         )
 
     def findings(self, states: IntArray) -> tuple[str, ...]:
-        return tuple(
-            self._why_shallow(null)
-            for null in self.nulls(states)
-            if null.depth_db is None or null.depth_db < _SHALLOW_DB
-        )
+        losses_db, found = self._losses_db(states), []
+        for null in self.nulls(states):
+            alike = self._alike(self.unwanted[null.name])
+            if null.depth_db is None or null.depth_db < _SHALLOW_DB:
+                found.append(self._why_shallow(null, alike))
+            found += [
+                f"{_too_close(null.name, name, correlation)} With this null, {name} gets "
+                f"{losses_db[name]:.1f} dB less than from its own best pattern. Move them further "
+                "apart, or use a larger panel."
+                for name, correlation in alike.items()
+                if losses_db[name] > _COSTLY_DB
+            ]
+        return tuple(found)
 
-    def _why_shallow(self, null: Null) -> str:
+    def _losses_db(self, states: IntArray) -> dict[str, float]:
+        """Under the best pattern for each one alone, of the users and the aim that are served."""
+        if self.towards is None:
+            return {user.name: user.loss_db for user in self.served(states)}
+        both = np.array([largest_sum(self.towards), self._by_tile(states)])
+        best, power = np.abs(self.towards[np.arange(both.shape[1]), both].sum(axis=1)) ** 2
+        return {_AIM: _ratio_db(best, power)}
+
+    def _alike(self, user: int) -> dict[str, float]:
+        """Those served whose channels are much like this user's, and the correlation with each."""
+        served = {name: self.cells.responses[k] for name, k in self.wanted.items()}
+        if self.towards is not None:
+            served[_AIM] = self.towards
+        own = self.cells.responses[user]
+        found = {name: _correlation(own, responses) for name, responses in served.items()}
+        return {name: value for name, value in found.items() if value**2 > _ALIKE}
+
+    def _why_shallow(self, null: Null, alike: dict[str, float]) -> str:
         if null.depth_db is None or null.limit_db is None:
             return (
                 f"The depth of the null at {null.name} is not known, since the calibration has "
@@ -175,10 +208,11 @@ class _UserModel:
         if null.depth_db < 1:
             start = f"There will be no null at {null.name}"
         if null.limit_db > null.depth_db + 3:  # The pattern leaves more than the error does.
-            return (
-                f"{start}: no better pattern was found at a fair cost to the beam. The user may "
-                "lie in the beam, or the panel may have too few cells for so many users."
-            )
+            cause = "The panel may have too few cells for so many users."
+            if alike:
+                name = max(alike, key=alike.__getitem__)
+                cause = f"It may lie in the beam: {_too_close(null.name, name, alike[name])}"
+            return f"{start}: no better pattern was found at a fair cost to the beam. {cause}"
         user = self.unwanted[null.name]
         if not self.cells.misfit_std[user] ** 2 > fit_error_power(self.cells)[user] / 4:
             return f"{start}, for the calibration's error. Calibrate again, with more averages."
@@ -188,8 +222,10 @@ class _UserModel:
         )
 
     def _power(self, states: IntArray) -> FloatArray:
-        first_of_tile = np.unique(self.cells.tiles, return_index=True)[1]
-        return np.asarray(np.abs(self.cells.predict(states[None, first_of_tile])[0]) ** 2)
+        return np.asarray(np.abs(self.cells.predict(self._by_tile(states)[None])[0]) ** 2)
+
+    def _by_tile(self, states: IntArray) -> IntArray:
+        return states[np.unique(self.cells.tiles, return_index=True)[1]]
 
     @property
     def _random_power(self) -> FloatArray:
@@ -204,6 +240,19 @@ class _UserModel:
         return np.where(
             np.isnan(cells.misfit_std), np.fmax(fitted, held_out), fitted + cells.misfit_std**2
         )
+
+
+def _correlation(*responses: ComplexArray) -> float:
+    """Of two channels (tiles x states), without the part that no pattern changes."""
+    a, b = (each - each.mean(axis=1, keepdims=True) for each in responses)
+    return float(abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-300))
+
+
+def _too_close(null: str, served: str, correlation: float) -> str:
+    return (
+        f"{null} is too close to {served} for the panel to tell them well apart (their channels' "
+        f"correlation is {correlation:.2f})."
+    )
 
 
 def _ratio_db(power: float, other: float) -> float:
