@@ -199,6 +199,7 @@ def _both_ways(
     polar.set(ylim=(floor_db, top_db), yticks=np.arange(floor_db + 10, top_db + 1, 10))
     polar.set_rlabel_position(-165)  # On a whole circle, this is clear of the beams and the angles.
     polar.tick_params(labelsize=8)
+    polar.tick_params(axis="y", labelsize=7)  # so that they stay apart at a page's width
     polar.grid(alpha=0.4)
     # Below the plots, so that the polar one gets its share of a page's width.
     return _with_legend(figure, flat, "outside lower center", columns=4)
