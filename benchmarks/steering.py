@@ -114,7 +114,7 @@ def steering_rows(seeds: Sequence[int]) -> Iterator[list[object]]:
 
 
 def null_row(name: str, worlds: Sequence[World], nulls: int, coupled: bool = False) -> list[object]:
-    depths_db, expected_db, losses_db = [], [], []
+    depths_db, expected_db, losses_db, close = [], [], [], []
     for world in worlds:
         rng, count = np.random.default_rng([world.scene.seed, 3]), world.scene.users
         # On the arc, the users are 30 degrees apart, and the second is served.
@@ -128,9 +128,12 @@ def null_row(name: str, worlds: Sequence[World], nulls: int, coupled: bool = Fal
         depths_db += list((power_db(np.mean(np.abs(random) ** 2, 0)) - nulled_db)[1 : 1 + nulls])
         expected_db += [null.depth_db for null in nulled.nulls]
         losses_db.append(alone_db[0] - nulled_db[0])
+        close.append(any("too close" in finding for finding in nulled.findings))
+    costly = np.greater(losses_db, 1)
     depths = _mean_depth_db(expected_db), _mean_depth_db(depths_db), min(depths_db)
     losses = np.mean(losses_db), max(losses_db)
-    return [name, nulls, *(f"{each:.1f}" for each in depths), *(f"{each:.2f}" for each in losses)]
+    figures = *(f"{each:.1f}" for each in depths), *(f"{each:.2f}" for each in losses)
+    return [name, nulls, *figures, f"{costly.sum()} ({(costly & close).sum()})"]
 
 
 def _mean_depth_db(depths_db: Sequence[float | None]) -> float:
@@ -150,8 +153,9 @@ def main() -> None:
         return [World(Scene(rows=side, columns=side, seed=seed)) for seed in draws]
 
     solved = [arc_world(seed) for seed in seeds]
+    header = "panel", "nulls", "stated depth, dB", "true depth", "least"
     print_table(
-        ["panel", "nulls", "stated depth, dB", "true depth", "least", "cost, dB: mean", "worst"],
+        [*header, "cost, dB: mean", "worst", "over 1 dB (found too close)"],
         [
             null_row("256 simulated cells", simulated(16), 1),
             null_row("256 simulated cells", simulated(16), 3),
