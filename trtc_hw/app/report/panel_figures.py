@@ -18,7 +18,7 @@ from trtc_hw.app.results.summary import diagnosis_of
 from trtc_hw.arrays import ComplexArray
 from trtc_hw.beam import far_field
 from trtc_hw.calibration import channels_of
-from trtc_hw.geometry import spherical_wave
+from trtc_hw.geometry import direction_of, spherical_wave
 from trtc_hw.mapping import harmonic
 from trtc_hw.units import power_db
 
@@ -85,8 +85,7 @@ def beams(result: Result) -> Figure | None:
         axes.set_xticks(range(-90, 91, 30))
         for user in experiment.users:
             if user.position_m is not None:
-                x, y, z = user.position_m
-                right_deg, up_deg = np.degrees([np.arctan2(x, z), np.arctan2(y, np.hypot(x, z))])
+                right_deg, up_deg = direction_of(user.position_m)
                 marker = "o" if user.group == group else "X"
                 dot = axes.scatter(right_deg, up_deg, 45, "white", marker=marker, edgecolors="k")
                 dot.set_label(user.name)
