@@ -209,3 +209,16 @@ def test_a_rate_that_the_board_cannot_send_is_a_finding_and_has_no_bit_rate(mega
     assert "cannot be sent" in text and "whole table for 6 bits a symbol" in text
     assert "bit/s at" not in text and "this one cannot" in text
     assert json.loads(json.dumps(summarise(sampled)))["table_fits"] is False
+
+
+@pytest.mark.parametrize(
+    ("codes", "least_period_s"), [({"max_switchings": 2}, 1.6e-3), ({"min_dwell_slots": 2}, 0)]
+)
+def test_diode_limits_last_as_long_as_in_a_run(mega, tmp_path, codes, least_period_s):
+    options, capture = {"constellation": "qpsk"}, {"sample_rate_hz": 2e6}
+    plan = planned(mega, tmp_path, options=options, codes=codes, capture=capture)
+    assert plan["slot_s"] >= 100e-6 and plan["slots"] * plan["slot_s"] >= least_period_s
+    assert "Set codes.slot_s" in plan["findings"][0]
+    codes = codes | {"slot_s": 50e-6, "slots": 4}
+    plan = planned(mega, tmp_path, options=options, codes=codes, capture=capture)
+    assert (plan["slot_s"], plan["findings"]) == (50e-6, [])

@@ -155,8 +155,22 @@ class Job:
                 }
                 for user, sinr in zip(users, choice.sinr, strict=True)
             ],
-            "findings": [f"{users[k].name} is predicted to be out of reach." for k in unserved],
+            "findings": [
+                *(f"{users[k].name} is predicted to be out of reach." for k in unserved),
+                *self.notes_on(plan),
+            ],
         }
+
+    def notes_on(self, plan: TransferPlan) -> list[str]:
+        """What the user's settings have done to the plan, where that may be a surprise."""
+        notes = []
+        if self.codes.slot_s is None and (least_s := plan.limits.diodes_slot_s(plan.choice.slots)):
+            notes.append(
+                f"The diodes' limits count slots, so the slots last at least {least_s * 1e6:.4g} "
+                "us, and no cell switches faster than in a run. Set codes.slot_s if the diodes "
+                "allow shorter slots."
+            )
+        return notes
 
     def _load(self, group: int) -> Load:
         users = np.flatnonzero(self.result.experiment.groups == group).tolist()

@@ -13,6 +13,7 @@ from trtc_hw.air.receiver import (
 )
 from trtc_hw.air.tracking import CLOCK_RANGE
 from trtc_hw.app.bench.experiment import CodeSettings
+from trtc_hw.app.diodes import shortest_hold_s
 from trtc_hw.app.results.table_plan import (
     DEFAULT_SLOT_S,
     DEFAULT_SLOTS,
@@ -109,10 +110,11 @@ class TransferLimits:
             )
         if not (heard := [slots for slots in held if self.timings(slots)]):
             assert self.hearing is not None
+            slot_s = self._shortest_slot_s(held[0])
             raise InputError(
                 f"a capture holds {self.hearing.most_samples:,} samples, which is "
-                f"{self.capture_symbols(held[0] * self._shortest_slot_s()):.0f} symbols with "
-                f"{held[0]} slots of {self._shortest_slot_s():g} s, but the receiver needs "
+                f"{self.capture_symbols(held[0] * slot_s):.0f} symbols with "
+                f"{held[0]} slots of {slot_s:g} s, but the receiver needs "
                 f"{2 * FEWEST_PACKET_SYMBOLS}: use a lower capture.sample_rate_hz, a shorter "
                 "codes.slot_s or fewer slots"
             )
@@ -120,7 +122,7 @@ class TransferLimits:
 
     def timings(self, slots: int) -> list[tuple[float, int]]:
         """Each slot time and number of periods that a symbol may have, from the shortest."""
-        shortest_s = self._shortest_slot_s()
+        shortest_s = self._shortest_slot_s(slots)
         usual_s = max(self.rated_period_s, DEFAULT_SLOTS * DEFAULT_SLOT_S, slots * shortest_s)
         steps = math.log(_MOST_STRETCH * usual_s / (slots * shortest_s), _STEP)
         factors = _STEP ** np.linspace(0, steps, math.ceil(steps) + 1)
@@ -149,17 +151,30 @@ class TransferLimits:
     def holds(self, slots: int, names: Names) -> bool:
         return self.room(slots) >= min(math.prod(sizes_of(names)), FRAMES_FOR_ANY_BURST)
 
-    def _shortest_slot_s(self) -> float:
+    def _shortest_slot_s(self, slots: int) -> float:
         """For a radio that is not known, the slot time is a run's."""
-        slot_s = planned_slot_s(self.codes, self.controller)
-        if self.hearing is None:
-            return slot_s
-        rate_hz = self.hearing.sample_rate_hz
-        if self.codes.slot_s is None:
-            sampled_s = _in_ticks(FEWEST_SAMPLES_PER_SLOT * LISTENING_MARGIN / rate_hz)
-            slot_s = max(self.controller.shortest_slot_s, sampled_s)
-        check_samples_per_slot(slot_s, rate_hz)
+        codes, hearing = self.codes, self.hearing
+        slot_s = planned_slot_s(codes, self.controller)
+        if codes.slot_s is None:
+            if hearing is not None:
+                sampled_s = FEWEST_SAMPLES_PER_SLOT * LISTENING_MARGIN / hearing.sample_rate_hz
+                slot_s = max(self.controller.shortest_slot_s, _in_ticks(sampled_s))
+            slot_s = max(slot_s, self.diodes_slot_s(slots))
+        if hearing is not None:
+            check_samples_per_slot(slot_s, hearing.sample_rate_hz)
         return slot_s
+
+    def diodes_slot_s(self, slots: int) -> float:
+        """The shortest slot with which no cell switches faster than in a run's table.
+
+        The diodes' limits count slots, so neither shorter slots nor fewer may weaken them. Both a
+        cell's shortest stay and its mean stay must last as long. It is 0 with no limits.
+        """
+        codes = self.codes
+        if not (hold_s := shortest_hold_s(codes, self.controller)):
+            return 0.0
+        mean_stay = max(codes.min_dwell_slots, slots / (codes.max_switchings or slots))
+        return max(planned_slot_s(codes, self.controller), _in_ticks(hold_s / mean_stay))
 
 
 def _in_ticks(slot_s: float) -> float:

@@ -243,7 +243,7 @@ class _Sender:
             air_time_s=self._tally.air_time_s,
             wall_time_s=self._tally.wall_time_s,
             carried_rate=carried_rate(choice.constellations, job.result.experiment.groups, sinr),
-            notes=(*self._notes, *station.opened.notes),
+            notes=(*self._notes, *job.notes_on(plan), *station.opened.notes),
         )
         if transfer.complete:
             with writing_to(log := folder.path / PACKETS_FILE):
