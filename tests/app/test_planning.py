@@ -222,3 +222,14 @@ def test_diode_limits_last_as_long_as_in_a_run(mega, tmp_path, codes, least_peri
     codes = codes | {"slot_s": 50e-6, "slots": 4}
     plan = planned(mega, tmp_path, options=options, codes=codes, capture=capture)
     assert (plan["slot_s"], plan["findings"]) == (50e-6, [])
+
+
+def test_a_bench_files_setting_that_cannot_be_sent_gives_way_with_a_finding(mega, tmp_path):
+    codes = {"constellation": "16qam", "slots": 16}
+    plan = planned(mega, tmp_path, codes=codes)
+    assert plan["slots"] == 16 and {each["constellation"] for each in plan["groups"]} != {"16qam"}
+    assert "asks for 16qam x 16qam" in plan["findings"][0]
+    plan = planned(mega, tmp_path, options={"constellation": "16qam"}, codes=codes)
+    assert plan["slots"] <= 12 and "asks for 16 slots" in plan["findings"][0]
+    with pytest.raises(InputError, match="holds 96 frames of 16 slots"):
+        planned(mega, tmp_path, options=codes, codes=codes)

@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from trtc_hw.mapping.model.constellations import AUTO, constellation_names, pars
 from trtc_hw.units import power_db
 
 _COPIES = 2.4  # of a user's file on the disk: itself, and its packets in Base64
+_UNSET = {"constellation": AUTO, "slots": None}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,6 +47,7 @@ class Job:
     hooks: Hooks
     contents: Sequence[bytes]
     codes: CodeSettings  # with only what the user has set of the slots, slot time and constellation
+    optional: tuple[str, ...]  # those of the constellation and slots that no option has set
     stems: tuple[str, ...]  # of the users' files, numbered as in the bench file
     folder: Path
     record: bool
@@ -91,7 +94,7 @@ class Job:
             codes=self.codes,
             rated_period_s=self.rated_period_s,
         )
-        limits.slot_choices()
+        limits = self._fitting(limits)
         if is_static(self.result):
             why = why_static(self.result) or "the result's codes.mode is static"
             raise InputError(f"sending needs time modulation, but {why}")
@@ -163,7 +166,19 @@ class Job:
 
     def notes_on(self, plan: TransferPlan) -> list[str]:
         """What the user's settings have done to the plan, where that may be a surprise."""
-        notes = []
+        notes, asked, used = [], self.codes, plan.limits.codes
+        board, choice = plan.limits.controller.identity, plan.choice
+        if asked.constellation != used.constellation:
+            names = constellation_names(asked.constellation, len(self.contents))
+            notes.append(
+                f"codes.constellation asks for {' x '.join(names)}, whose table {board} cannot "
+                f"hold, so the sender chose {' x '.join(choice.constellations)}."
+            )
+        if asked.slots != used.slots:
+            notes.append(
+                f"codes.slots asks for {asked.slots} slots, which are too many for {board} or for "
+                f"one capture, so the sender chose {choice.slots}."
+            )
         if self.codes.slot_s is None and (least_s := plan.limits.diodes_slot_s(plan.choice.slots)):
             notes.append(
                 f"The diodes' limits count slots, so the slots last at least {least_s * 1e6:.4g} "
@@ -171,6 +186,19 @@ class Job:
                 "allow shorter slots."
             )
         return notes
+
+    def _fitting(self, limits: TransferLimits) -> TransferLimits:
+        """A setting that is meant for `run` too gives way if it cannot be sent. An option stays."""
+        try:
+            limits.slot_choices()
+        except InputError:
+            for keys in (self.optional[:1], self.optional[1:], self.optional):
+                codes = limits.codes.model_copy(update={key: _UNSET[key] for key in keys})
+                with suppress(InputError):
+                    (freer := replace(limits, codes=codes)).slot_choices()
+                    return freer
+            raise
+        return limits
 
     def _load(self, group: int) -> Load:
         users = np.flatnonzero(self.result.experiment.groups == group).tolist()
@@ -214,6 +242,7 @@ def job_of(
         hooks=hooks,
         contents=contents,
         codes=_as_set(stricter, bench, constellation, slots),
+        optional=("constellation",) * (constellation is None) + ("slots",) * (slots is None),
         stems=tuple(f"user_{listed.index(user)}" for user in bench.settings.users),
         folder=folder,
         record=record,
