@@ -233,3 +233,30 @@ def test_a_bench_files_setting_that_cannot_be_sent_gives_way_with_a_finding(mega
     assert plan["slots"] <= 12 and "asks for 16 slots" in plan["findings"][0]
     with pytest.raises(InputError, match="holds 96 frames of 16 slots"):
         planned(mega, tmp_path, options=codes, codes=codes)
+
+
+@pytest.mark.parametrize(("latency_s", "later_s"), [(None, 0.03), (None, 0.15), (0.2, 0.03)])
+def test_a_streams_default_latency_is_measured_and_a_rise_costs_no_try(
+    tmp_path, monkeypatch, latency_s, later_s
+):
+    dropped_s = []
+
+    def lagging(address, count, skip, timeout_s):
+        """The first samples are from before the burst: 0.03 s of them, and later `later_s`."""
+        dropped_s.append(skip / 48e3)
+        samples = bench.served.radio.stream(0)(count)
+        samples[: max(round(48e3 * (0.03 if len(dropped_s) < 4 else later_s)) - skip, 0)] = 0
+        return samples
+
+    monkeypatch.setattr("trtc_hw.app.sources.read_stream", lagging)
+    with lab(tmp_path, groups=(0,), board="mega", link_noise_dbm=-95) as bench:
+        edit(bench.path, capture={"latency_s": latency_s}, codes={"slots": 3, "slot_s": 50e-6})
+        result, plans = app.calibrate(bench.path, tmp_path / "calibration"), []
+        options = {"constellation": "bpsk", "tries": 1, "announce": plans.append}
+        assert send(bench, result, [FILE[:100]], **options).complete
+    assert plans[0]["wall_time_s"] > plans[0]["latency_time_s"] == 0.2 * plans[0]["bursts"]
+    if latency_s is None:
+        assert dropped_s[1] == 0 and 0.06 < dropped_s[2] < 0.15
+        assert dropped_s[-1] == (0.2 if later_s > 0.1 else dropped_s[2])
+    else:
+        assert set(dropped_s) == {0.2}

@@ -23,6 +23,8 @@ class Source:
     read: Callable[[int, float], ComplexArray]  # for a user's number, and seconds
     most_samples: int = MOST_SAMPLES
     concurrent: bool = False  # `read` may be called for several users at once
+    # A stream's `read`, with a third argument: the seconds to drop in place of capture.latency_s.
+    read_after: Callable[[int, float, float], ComplexArray] | None = None
 
     def read_all(self, users: Sequence[int], seconds: float) -> list[ComplexArray]:
         """A capture for each of these users: all at once if the source allows it, or in turn."""
@@ -60,16 +62,18 @@ def radio_source(bench: Bench, moved: bool) -> Source | None:
             "users; give one for each, or one for an antenna that [probe] moves between them"
         )
 
-    def from_stream(user: int, seconds: float) -> ComplexArray:
+    def from_stream(
+        user: int, seconds: float, latency_s: float = settings.latency_s
+    ) -> ComplexArray:
         samples = read_stream(
             addresses[user],
             math.ceil(seconds * rate_hz),
-            skip=round(settings.latency_s * rate_hz),
+            skip=round(latency_s * rate_hz),
             timeout_s=settings.timeout_s,
         )
         return _checked(samples, f"the ZeroMQ stream at {addresses[user]}", users[user].name)
 
-    return Source(rate_hz, from_stream, concurrent=True)
+    return Source(rate_hz, from_stream, concurrent=True, read_after=from_stream)
 
 
 def vna_source(bench: Bench, analyser: Analyser | None) -> Source:

@@ -104,11 +104,20 @@ def describe_plan(plan: dict[str, Any]) -> str:
         for group in plan["groups"]
     )
     periods = f"{plan['periods']} x " * (plan["periods"] > 1)
+    time = (
+        f"time: about {_duration(plan['wall_time_s'])} to upload, listen and decode, if no packet "
+        "is lost. Planning, opening the bench, the test bursts, the stepped SINR and the report "
+        "come on top."
+    )
+    if plan["latency_time_s"]:
+        time += f" The time allows {_duration(plan['latency_time_s'])} for capture.latency_s."
+    if plan["measures_latency"]:
+        time += " Less is spent on that if a test shows that the stream is quicker."
     lines = [
         f"plan: {groups}; symbols of {periods}{plan['slots']} slots of {plan['slot_s'] * 1e6:.4g} "
         f"us; packets of {plan['packet_symbols']} symbols; {plan['bursts']:,} burst(s), "
         f"{'from one table' if plan['whole_table'] else 'each with its own table'}",
-        f"time: about {_duration(plan['wall_time_s'])} after the test bursts, if no packet is lost",
+        time,
         f"disk: about {plan['disk_bytes'] / 1e6:,.2f} MB",
         f"expected: {_goodput(plan)}",
     ]

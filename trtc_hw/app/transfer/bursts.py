@@ -138,6 +138,7 @@ class _Played:
 
     lacking: dict[Listener, list[int]]
     decodings: list[Future[None]]
+    hurried: bool  # Its captures may have begun too soon, so a loss is not counted as a try.
 
 
 class _Backlog:
@@ -167,14 +168,18 @@ class _Backlog:
             if (numbers := list(filter(each.lacks, burst.wanted[each.reception.air.group])))
         }
 
-    def settle(self, played: _Played, most_tries: int) -> None:
+    def settle(self, played: _Played, most_tries: int) -> bool:
+        """Queue again what was lost, and return whether anything was."""
         for decoding in played.decodings:
             decoding.result()
         lost: list[set[int]] = [set() for _ in self._queues]
         for each, numbers in played.lacking.items():
-            lost[each.reception.air.group].update(each.count_try(numbers, most_tries))
+            lost[each.reception.air.group].update(filter(each.lacks, numbers))
+            if not played.hurried:
+                each.count_try(numbers, most_tries)
         for queue, again in zip(self._queues, lost, strict=True):
             queue.extendleft(sorted(again, reverse=True))
+        return any(lost)
 
 
 def deliver(
@@ -193,6 +198,11 @@ def deliver(
     """
     backlog, upcoming, previous = _Backlog(plan, files, listeners), None, None
     most, doubtful = plan.burst_packets, any(each.doubted for each in listeners)
+
+    def settle(played: _Played | None) -> None:
+        if played is not None and backlog.settle(played, most_tries):
+            receivers.slow_down()
+
     while True:
         start_s, unwaited_s, played = perf_counter(), 0.0, None
         burst = upcoming or backlog.take(1 if doubtful else most)
@@ -210,14 +220,13 @@ def deliver(
                 upcoming = None if doubtful else backlog.take(most)
                 with transmitter.making_ready(upcoming):
                     decodings = receivers.capture(list(lacking), burst.listening_s, burst.packets)
-                    played = _Played(lacking, decodings)
+                    played = _Played(lacking, decodings, receivers.is_hurried)
                     if doubtful:  # Find out before any more is sent.
                         previous, played = played, None
-                    if previous is not None:
-                        backlog.settle(previous, most_tries)
+                    settle(previous)
                 unwaited_s = max(0, due_s - perf_counter())  # A simulation may be quicker.
-            elif previous is not None:
-                backlog.settle(previous, most_tries)
+            else:
+                settle(previous)
         finally:
             tally.wall_time_s += perf_counter() - start_s + unwaited_s
         previous, doubtful = played, False

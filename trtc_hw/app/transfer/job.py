@@ -37,6 +37,7 @@ from trtc_hw.mapping.model.constellations import AUTO, constellation_names, pars
 from trtc_hw.units import power_db
 
 _COPIES = 2.4  # of a user's file on the disk: itself, and its packets in Base64
+_BURSTS_WORTH_A_TEST = 4
 _UNSET = {"constellation": AUTO, "slots": None}
 
 
@@ -116,6 +117,14 @@ class Job:
             )
         return plan
 
+    def measures_latency(self, plan: TransferPlan) -> bool:
+        """Whether a stream's default latency costs enough for a test of it. A set one is kept."""
+        capture, hearing = self.bench.settings.capture, plan.limits.hearing
+        if capture is None or hearing is None or hearing.moved:
+            return False
+        is_default = "latency_s" not in capture.model_fields_set
+        return bool(is_default and hearing.latency_s and plan.times.bursts >= _BURSTS_WORTH_A_TEST)
+
     def disk_bytes(self, plan: TransferPlan) -> int:
         total, hearing = 0.0, plan.limits.hearing
         for user, seconds in plan.times.listened_s.items() if hearing else ():
@@ -130,7 +139,7 @@ class Job:
     def forecast(self, plan: TransferPlan) -> dict[str, Any]:
         """The choice and its figures if no packet is lost, under the names of a transfer's."""
         choice, times, groups = plan.choice, plan.times, self.result.experiment.groups
-        users, loads = self.bench.settings.users, plan.limits.loads
+        users, loads, hearing = self.bench.settings.users, plan.limits.loads, plan.limits.hearing
         unserved = [k for load in loads for k in load.users if choice.sinr[k] < REACHABLE_SINR]
         bits = 8 * sum(
             min(len(content), load.stream_bytes - FILE_HEADER_BYTES * (not load.payload_bytes))
@@ -146,6 +155,8 @@ class Job:
             / choice.symbol_s,
             "air_time_s": float(times.air_s),
             "wall_time_s": float(times.wall_s),
+            "latency_time_s": float(times.bursts) * (hearing.latency_s if hearing else 0.0),
+            "measures_latency": self.measures_latency(plan),
             "bursts": int(times.bursts),
             "disk_bytes": self.disk_bytes(plan),
             "whole_table": choice.whole_table,

@@ -99,6 +99,14 @@ class Prober:
         doubts = tuple((user, self._doubt(user)) for user in doubted)
         return Tested(plan, tuple(self._notes(result)), doubts)
 
+    def measure_latency(self, plan: TransferPlan) -> None:
+        """Let the receivers find how old their streams really are."""
+        burst = self._test_burst(plan, (plan.choice.slot_s, plan.choice.periods))
+        groups = zip(plan.limits.loads, burst.plan.formats, burst.packets, strict=True)
+        sent = {user: (air, packets) for load, air, packets in groups for user in load.users}
+        self._transmitter.play(burst)
+        self._receivers.measure_latency(sent, burst.listening_s)
+
     def _probe_all(self, plan: TransferPlan) -> dict[int, list[Probe]]:
         wanted = {user for load in plan.limits.loads for user in load.users}
         probes: dict[int, list[Probe]] = {}

@@ -190,10 +190,13 @@ class _Sender:
         self._start_log()
         receivers = Receivers(decoder, source, limits.hearing.latency_s)
         link = job.predicted.sampled(limits.hearing)
-        tested = Prober(station, transmitter, receivers).tested(job.result, plan, link)
+        prober = Prober(station, transmitter, receivers)
+        tested = prober.tested(job.result, plan, link)
         self._notes += tested.notes
         self._doubts = dict(tested.doubts)
         self._adopt(plan := tested.plan)
+        if job.measures_latency(plan) and not tested.doubts:
+            prober.measure_latency(plan)
 
         files = self._packets(plan)
         lacking = [user for load in limits.loads for user in load.users]
