@@ -13,7 +13,10 @@ _LONGEST_BURST_S = 8.0
 _BITS_PER_BYTE, _REQUEST_BYTES, _TURN_S = 10, 23, 1e-3  # 8N1; a request's and a reply's framing
 _MEGA_PAYLOAD, _PICO_PAYLOAD = 156, 4092
 # The processor's time, as measured on one core of a server.
-_CAPTURE_S, _PACKET_S, _SYMBOL_S, _SAMPLE_S = 4e-3, 4e-4, 1e-6, 5e-9  # to decode
+_CAPTURE_S, _PACKET_S, _SYMBOL_S, _SAMPLE_S = 2e-3, 3e-4, 1e-6, 5e-9  # to decode
+_USER_S = 8e-3  # to set up a user's receiver, take its spectrum and write its file
+_RECORD_SAMPLE_S = 3.5e-8
+_LABEL_S = 8e-8  # to encode one group's symbol
 _FRAME_S, _FRAME_TILE_S = 1e-5, 2.5e-7  # to map
 _OVERLAP_LOSS = 0.1  # the share of work that still shows, although it is done meanwhile
 
@@ -62,22 +65,26 @@ def transfer_times(
             listened_s[user] = heard * packet_s * LISTENING_MARGIN
             waits.append(listened_s[user] + captures * (hearing.latency_s if hearing else 0))
             if hearing is not None:
-                each_s = packet_symbols * _SYMBOL_S + packet_s * hearing.sample_rate_hz * _SAMPLE_S
+                sample_s = _SAMPLE_S + _RECORD_SAMPLE_S * hearing.recorded
+                each_s = packet_symbols * _SYMBOL_S + packet_s * hearing.sample_rate_hz * sample_s
                 decode_s = decode_s + captures * _CAPTURE_S + heard * (_PACKET_S + each_s)
         in_turn = hearing is not None and not hearing.concurrent
         wait_s = np.sum(waits, axis=0) if in_turn else np.max(waits, axis=0)
 
+        make_s = symbols * len(limits.loads) * _LABEL_S
         ahead_s, between_s = _wire_s(limits, 2 * symbols), 2 * _wire_s(limits, np.asarray(12.0))
         if not whole_table:  # The table is written ahead. It is read back before the sequence goes.
             used = float(frames) * -np.expm1(-symbols / float(frames))
             map_s, write_s = _table_s(limits, slots, used)
-            ahead_s, between_s = map_s + write_s, between_s + ahead_s + write_s + _TURN_S
+            make_s = make_s + map_s
+            ahead_s, between_s = write_s, between_s + ahead_s + write_s + _TURN_S
         if limits.is_mega:
             ahead_s, between_s = 0 * ahead_s, between_s + ahead_s
-        parts = np.array(np.broadcast_arrays(wait_s, bursts * ahead_s, decode_s))
+        parts = np.array(np.broadcast_arrays(wait_s, bursts * (make_s + ahead_s), decode_s))
         hidden_s = (1 - _OVERLAP_LOSS) * (1 - 1 / bursts) * (parts.sum(axis=0) - parts.max(axis=0))
         wall_s = wall_s + bursts * between_s + parts.sum(axis=0) - hidden_s
         all_bursts, air_s = all_bursts + bursts, air_s + longest * packet_s
+    wall_s = wall_s + _USER_S * len(wanted) * (hearing is not None)
     if whole_table:
         map_s, write_s = _table_s(limits, slots, np.asarray(float(frames)))
         wall_s = wall_s + map_s + 2 * write_s

@@ -84,6 +84,7 @@ class Job:
                 concurrent=streams or capture.concurrent,
                 latency_s=capture.latency_s * streams,
                 moved=is_moved(self.bench, self.hooks),
+                recorded=self.record,
             )
         limits = TransferLimits(
             controller=controller,

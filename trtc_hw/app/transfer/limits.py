@@ -45,6 +45,7 @@ class Hearing:
     concurrent: bool  # all users at once
     latency_s: float  # that each capture takes beyond its length
     moved: bool  # one antenna visits the users, and each gets the file in turn
+    recorded: bool
 
 
 @dataclass(frozen=True)
