@@ -5,12 +5,13 @@ length without being waited for. Figures by the clock need an idle machine.
 """
 
 import argparse
+import math
 import shutil
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,9 @@ GRID: list[tuple[dict[str, Any], int, tuple[int, ...], float, float, tuple[int, 
     (MEGA, 8, (0, 1, 2, 3), 250e3, 55, (600,) * 4),
     (MEGA, 16, (0, 1), 250e3, 50, (1_000, 1_000)),
 ]
+_SEARCH_S = 20.0  # for each bench of the grid; a transfer that has begun is finished
+_HOPELESS = 1.5  # A setting that is planned to take this many times the best is not tried.
+_SHORT_S = 0.5  # A transfer this short is timed three times, since one delay would show.
 _radios: list[tuple[Radio, bool]] = []
 
 
@@ -120,70 +124,84 @@ def chosen(transfer: Transfer) -> str:
 
 def speed(seeds: range, size: int) -> None:
     """A fast board and radio, with nothing chosen by hand, and with recording."""
-    rows, files = [], random_files((size, size))
-    for seed in seeds:
-        scene = Scene(rows=16, columns=16, users=2, seed=seed)
+
+    def row(seed: int) -> list[object]:
+        scene, files = Scene(rows=16, columns=16, users=2, seed=seed), random_files((size, size))
         with calibrated_lab(scene, (0, 1), 2e6, 65, waits=True, **PICO) as lab:
             dry, transfer = plan_send(lab.path, lab.result, files), lab.send(files)
             disk = sum(file.stat().st_size for file in lab.path.parent.glob("sent/captures/*"))
-        rates = transfer.goodput_bit_s, transfer.wall_goodput_bit_s
-        rates_kbit = (x or 0 for x in (*rates, dry["goodput_bit_s"], dry["wall_goodput_bit_s"]))
-        row = [seed, transfer.complete, chosen(transfer), *(f"{x / 1e3:,.0f}" for x in rates_kbit)]
-        rows.append([*row, f"{disk / 1e6:.1f}"])
-    header = ["in air time, kbit/s", "by the clock", "dry run: air", "clock", "recordings, MB"]
-    print_table(["seed", "whole", "choice", *header], rows)
+        assert transfer.complete
+        air = transfer.goodput_bit_s, dry["goodput_bit_s"]
+        clock = transfer.wall_goodput_bit_s, dry["wall_goodput_bit_s"]
+        rates = (f"{(rate or 0) / 1e3:,.0f}" for rate in (*air, *clock))
+        return [seed, chosen(transfer), *rates, f"{disk / 1e6:.1f}"]
+
+    header = ["In air time, kbit/s", "Dry run", "By the clock, kbit/s", "Dry run"]
+    print_table(["Seed", "Choice", *header, "Recordings, MB"], map(row, seeds))
 
 
-def searched(lab: Lab, files: Sequence[bytes], start: Transfer) -> Transfer:
-    """The quickest of real transfers, as the slots, the constellations and the slot time vary."""
-    best = start
+def wall_time_s(transfer: Transfer) -> float:
+    return (transfer.complete and transfer.wall_time_s) or math.inf
+
+
+def searched(lab: Lab, files: Sequence[bytes], start: Transfer) -> tuple[Transfer, int]:
+    """The quickest of real transfers with other settings, and how many of those were timed."""
+    best, timed, end_s = start, 0, time.perf_counter() + _SEARCH_S
+
+    def refuse_if_hopeless(plan: dict[str, Any]) -> None:
+        if plan["wall_time_s"] > _HOPELESS * wall_time_s(best):
+            raise InputError("this would take too long")
 
     def attempt(**options: Any) -> None:
-        nonlocal best
-        try:
-            transfer = lab.send(files, record=False, **options)
-        except InputError:  # The board cannot play that.
-            return
-        if transfer.complete:
-            best = min(best, transfer, key=lambda each: each.wall_time_s or 0)
+        nonlocal best, timed
+        if time.perf_counter() < end_s:
+            with suppress(InputError):  # It is hopeless, or the board cannot play it.
+                transfer = lab.send(files, record=False, announce=refuse_if_hopeless, **options)
+                best, timed = min(best, transfer, key=wall_time_s), timed + 1
 
-    for slots in {2, 3, 4, 8, DEFAULT_SLOTS} - {start.formats[0].slots}:
-        attempt(slots=slots)
-    slots, widths = best.formats[0].slots, [air.bits_per_symbol - 1 for air in best.formats]
-    for change in (-2, -1, 1, 2):
-        names = [BY_WIDTH[np.clip(width + change, 0, len(BY_WIDTH) - 1)] for width in widths]
-        attempt(slots=slots, constellation=",".join(names))
-    slots, slot_s = best.formats[0].slots, best.formats[0].slot_s
-    for factor in (0.5, 0.7, 1.5, 2):
-        attempt(slots=slots, slot_s=round(slot_s * factor, 6))
-    return best
+    # The smallest changes come first, in case the time runs out.
+    for steps, factors, counts in (
+        ((-1, 1), (0.7, 1.5), (2, 3, 4)),
+        ((-2, 2), (0.5, 2), (8, DEFAULT_SLOTS)),
+    ):
+        for slots in sorted(set(counts) - {start.formats[0].slots}):
+            attempt(slots=slots)
+        slots, widths = best.formats[0].slots, [air.bits_per_symbol - 1 for air in best.formats]
+        for step in steps:
+            names = [BY_WIDTH[np.clip(width + step, 0, len(BY_WIDTH) - 1)] for width in widths]
+            attempt(slots=slots, constellation=",".join(names))
+        slot_s = best.formats[0].slot_s
+        for factor in factors:
+            attempt(slots=slots, slot_s=round(slot_s * factor, 6))
+    return best, timed
 
 
 def grid(count: int) -> None:
-    rows: list[list[str]] = []
-    for board, side, groups, rate_hz, db_hz, sizes in GRID[:count]:
+    """The planner's time on each bench, against a search's and the dry run's."""
+
+    def row(number: int) -> list[object]:
+        board, side, groups, rate_hz, db_hz, sizes = GRID[number]
         scene, files = Scene(rows=side, columns=side, users=len(groups)), random_files(sizes)
         with calibrated_lab(scene, groups, rate_hz, db_hz, **board, radio="ideal") as lab:
             dry = plan_send(lab.path, lab.result, files, record=False)
-            if not rows:
-                lab.send(files, record=False)  # loads the receiver's kernels
-            own = lab.send(files, record=False)
-            best = searched(lab, files, own)
-        assert own.complete and own.wall_time_s and best.wall_time_s and own.goodput_bit_s
-        row = [
-            f"{board['board']}, {board['baud']:,} baud, {side} x {side}",
+            repeats = 3 if dry["wall_time_s"] < _SHORT_S else 1
+            own = min((lab.send(files, record=False) for _ in range(repeats)), key=wall_time_s)
+            assert own.complete and own.goodput_bit_s
+            best, timed = searched(lab, files, own)
+        return [
+            f"{board['board'].title()}, {board['baud']:,} baud, {side} x {side}",
             f"{len(groups)}, {rate_hz / 1e3:g} kS/s, {db_hz} dB-Hz",
             " + ".join(f"{size:,}" for size in sizes),
             chosen(own),
-            f"{own.wall_time_s:.3g}",
-            f"{own.wall_time_s / best.wall_time_s - 1:+.0%}",
-            f"{dry['wall_time_s'] / own.wall_time_s - 1:+.0%}",
+            f"{wall_time_s(own):.3g}",
+            f"{wall_time_s(own) / wall_time_s(best) - 1:+.0%} of {timed}",
+            f"{dry['wall_time_s'] / wall_time_s(own) - 1:+.0%}",
             f"{dry['goodput_bit_s'] / own.goodput_bit_s - 1:+.0%}",
         ]
-        print(*row, chosen(best), sep="; ", flush=True)
-        rows.append(row)
-    header = ["seconds", "over the search's", "dry run's time", "dry run's goodput"]
-    print_table(["board and panel", "users and radio", "files, bytes", "choice", *header], rows)
+
+    header = ["Seconds", "Over the quickest", "Dry run's time", "Dry run's goodput"]
+    bench = ["Board and panel", "Users and radio", "Files, bytes"]
+    print_table([*bench, "Choice", *header], map(row, range(count)))
 
 
 def unlocked(seeds: range) -> None:
