@@ -37,6 +37,8 @@ _IF_WEAKER = f"If it should be stronger, perhaps {_CHANGED}"
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """Why packets are missing: `cause` is a word for scripts, and `text` explains it."""
+
     cause: Cause
     text: str
 

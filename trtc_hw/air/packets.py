@@ -28,6 +28,8 @@ _PACKET_HEADER = struct.Struct(">BHH")
 
 @dataclass(frozen=True)
 class Packet:
+    """One numbered piece of a file, as `split_file` makes it and the receiver decodes it."""
+
     number: int  # from 0
     count: int  # of packets in the file
     payload: bytes
