@@ -11,7 +11,7 @@ from trtc_hw.air.search import likely_frequencies
 from trtc_hw.arrays import ComplexArray
 
 # With n samples in a symbol, its blurred edges leave an error of about this over n squared.
-_EDGE_ERROR = 0.4
+EDGE_ERROR = 0.4
 # Half as many samples in a symbol cost a few tenths of a dB, which a link may not have to spare.
 _FEWEST_SAMPLES = 16
 _HEADROOM = 40  # 3 dB from Shannon's limit to a real link, and 13 dB more to the recording's error
@@ -25,7 +25,7 @@ def least_sinr(air: AirFormat) -> float:
 def decimation(air: AirFormat, sample_rate_hz: float) -> int:
     """How many of the radio's samples may be averaged into one."""
     for_slots = FEWEST_SAMPLES_PER_SLOT * air.slots * air.periods * (1 + 1e-9)
-    needed = max(for_slots, _FEWEST_SAMPLES, math.sqrt(_EDGE_ERROR * least_sinr(air)))
+    needed = max(for_slots, _FEWEST_SAMPLES, math.sqrt(EDGE_ERROR * least_sinr(air)))
     return max(1, int(air.symbol_s * sample_rate_hz / needed))
 
 

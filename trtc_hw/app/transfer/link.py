@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trtc_hw.air.compact import EDGE_ERROR
 from trtc_hw.air.wander import Wander
 from trtc_hw.app.results.result import Result
 from trtc_hw.app.steps.solve import period_s_of, problem_of
 from trtc_hw.app.transfer.limits import Hearing
 from trtc_hw.arrays import FloatArray
 
-# With n samples in a symbol, its blurred edges leave an error of about this over n squared.
-_BLUR = 0.4
 _UNHEARD_MARGIN = 2.0  # With nobody listening, nothing is tested and no packet is sent again.
 _WANDER_MARGIN = 2.0  # One burst shows the variance of a random walk only roughly.
 
@@ -69,7 +68,7 @@ class Link:
         """With the error that this radio's sampling adds, or a margin for an unknown radio."""
         if hearing is None:
             return Link(tuple(UserLink(_UNHEARD_MARGIN * x.noise_w_per_hz) for x in self.users))
-        edges_s2 = _BLUR / hearing.sample_rate_hz**2
+        edges_s2 = EDGE_ERROR / hearing.sample_rate_hz**2
         return Link(tuple(replace(user, edges_s2=edges_s2) for user in self.users))
 
     def noise_w(self, symbol_s: float) -> FloatArray:

@@ -144,7 +144,9 @@ class Prober:
             is_longer = math.prod(timing) > math.prod(own)
             sought = [user for user in users if is_sought(user, is_longer)]
             if sought and self._searched_s < _MOST_SEARCH_S:
-                self._searched_s += self._receivers.due_s(len(sought), self._test_s(plan, timing))
+                self._searched_s += self._receivers.due_s(
+                    len(sought), self._test_burst(plan, timing).listening_s
+                )
                 probe(timing, sought)
         short = [user for user in users if self._falls_short(plan, user, probes[user][-1])]
         other = nearest(_SECOND_LOOK)
@@ -182,9 +184,6 @@ class Prober:
             [Packet(n, len(numbers) + 1, self._rng.bytes(k)) for n in numbers] for k in payloads
         ]
         return Burst.of(replace(plan, choice=choice), files, [numbers] * len(files), 0)
-
-    def _test_s(self, plan: TransferPlan, timing: Timing) -> float:
-        return self._test_burst(plan, timing).listening_s
 
     def _probe(self, plan: TransferPlan, timing: Timing, users: Sequence[int]) -> dict[int, Probe]:
         self._station.opened.hooks.progress("test", 0, 0)

@@ -220,9 +220,8 @@ class _Sender:
             self._notes += [f"{names[user]}: {note}" for note in each.reception.notes]
             if each.recorder is not None:
                 each.recorder.close()
-                self._notes += [f"{names[user]}: {each.recorder.problem}"] * bool(
-                    each.recorder.problem
-                )
+                if each.recorder.problem:
+                    self._notes.append(f"{names[user]}: {each.recorder.problem}")
         link = job.predicted.sampled(plan.limits.hearing)
         predicted = link.sinr(plan.mapped.gains, np.array([choice.symbol_s]))[:, 0]
         users, sinr = [], predicted
