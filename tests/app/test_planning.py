@@ -15,6 +15,7 @@ from trtc_hw import InputError, app
 from trtc_hw.app.results.summary import describe_bit_rate, summarise
 from trtc_hw.app.simulation import simulated_bench_text
 from trtc_hw.app.transfer import probing
+from trtc_hw.app.transfer.packet_log import PacketLog, digests_of, write_packet_log
 from trtc_hw.sim.bench import serve_bench
 from trtc_hw.sim.impairments import PRESETS
 from trtc_hw.sim.physics import World
@@ -260,3 +261,13 @@ def test_a_streams_default_latency_is_measured_and_a_rise_costs_no_try(
         assert dropped_s[-1] == (0.2 if later_s > 0.1 else dropped_s[2])
     else:
         assert set(dropped_s) == {0.2}
+
+
+def test_a_resumed_transfer_finds_constellations_for_the_packets_that_were_begun(mega, tmp_path):
+    (path := tmp_path / "bench.toml").write_text(mega[0])
+    files, out = [FILE[:60], FILE[:900]], tmp_path / "out"
+    held = {"user_0": {0: bytes(12)}, "user_1": {0: bytes(100)}}  # 100 bytes need 32 points
+    out.mkdir()
+    write_packet_log(out / "packets.jsonl", PacketLog(digests_of(files), held))
+    plan = app.plan_send(path, mega[1], files, out, slots=16, resume=True)
+    assert [each["payload_bytes"] for each in plan["groups"]] == [12, 100]

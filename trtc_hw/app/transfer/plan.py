@@ -140,13 +140,16 @@ def quickest(
         transfer_times(limits, slots, frames, whole, symbol_s[:, None], np.array(lengths), packets)
         for whole in modes
     ]
-    cost_s = np.array([np.where(each.burst_packets >= 1, each.wall_s, np.inf) for each in timed])
+    playable = np.array([each.burst_packets >= 1 for each in timed])
+    cost_s = np.where(playable, [each.wall_s for each in timed], np.inf)
     too_long = np.outer(symbol_s, lengths) > _LONGEST_PACKET_S
     cost_s[:, :, 1:] = np.where(too_long & (not begun), np.inf, cost_s)[:, :, 1:]
     cost_s = cost_s * np.max([group.risk for group in groups], axis=0)
     unserved = np.where(np.isinf(cost_s), len(sinr) + 1, sum(group.unserved for group in groups))
     too_many = np.broadcast_to(np.max(packets, axis=0) > MOST_PACKETS, cost_s.shape)
-    best = np.lexsort((cost_s.ravel(), too_many.ravel(), unserved.ravel()))[0]
+    # If begun packets fit nowhere, the nearest miss shows which group needs more bits.
+    need = np.where(playable, np.max([group.need for group in groups], axis=0), np.inf)
+    best = np.lexsort([key.ravel() for key in (need, cost_s, too_many, unserved)])[0]
     mode, row, column = at = np.unravel_index(best, cost_s.shape)
     return Choice(
         merit=Merit(int(unserved[at]), bool(too_many[at]), float(cost_s[at])),
