@@ -30,10 +30,10 @@ ELSEWHERE = {
     "test_resume.py": "name safe_state",
     "test_safety.py": "table move",
     "test_own_devices.py": "callback group",
-    "test_pairs.py": "model trigger objective sample_rate_hz",
+    "test_pairs.py": "model trigger objective",
     "test_without_vna.py": "reference_level_dbm",
     "test_triggering.py": "trigger_period_s",
-    "test_radio.py": "concurrent",
+    "test_radio.py": "concurrent sample_rate_hz",
 }
 
 

@@ -36,8 +36,8 @@ def probes_in(folder):
 
 
 def restore_default_signals():
-    """A child inherits ignored signals: SIGINT from a background job, SIGHUP from nohup."""
-    for number in (signal.SIGINT, signal.SIGHUP):
+    """A child inherits ignored signals: SIGHUP from nohup, and the others from a background job."""
+    for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGHUP):
         signal.signal(number, signal.SIG_DFL)
 
 

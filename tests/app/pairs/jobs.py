@@ -63,7 +63,9 @@ def assert_true_rates(world, result):
     truth = rates_of(result.problem, result.codes, harmonic(world, result).T * np.sqrt(1e-3))
     assert result.carried_rate == pytest.approx(truth.carried_rate, rel=0.03)
     assert result.predicted_rate == pytest.approx(truth.sum_rate, rel=0.03)
-    assert truth.group.min() > 1 and truth.sum_rate > 0.5 * result.ideal_rate
+    # The radio's link is 14 dB better than the others, which so few cells distort too much to use.
+    unusable = 2 * np.log2(10**1.4) * (result.experiment.radio and not result.codes.static)
+    assert truth.group.min() > 1 and truth.sum_rate > 0.5 * (result.ideal_rate - unusable)
 
 
 def harmonic(world, result):

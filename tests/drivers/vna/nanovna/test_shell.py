@@ -136,8 +136,8 @@ def test_the_wrong_kind_of_nanovna_is_told_its_dialect(model, dialect):
         assert not rig.device.errors
 
 
-def test_a_tinysa_is_refused():
+def test_a_tinysa_is_refused_as_a_nanovna():
     with emulated("nanovna") as rig:
         rig.device.version = "tinySA4_v1.4"
         with pytest.raises(DeviceError, match="is a tinySA"):
-            rig.open()
+            rig.open(dialect="nanovna")

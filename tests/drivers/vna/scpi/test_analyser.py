@@ -11,6 +11,7 @@ from trtc_hw.drivers.vna import DIALECTS, open_analyser
 from trtc_hw.drivers.vna.scpi.dialects import SCPI_DIALECTS, dialect_of
 from trtc_hw.errors import DeviceError, InputError
 from trtc_hw.sim.faults import Fault
+from trtc_hw.sim.spectrum import SPECTRUM_MODELS
 from trtc_hw.sim.vnas import MODELS, emulate_vna
 from trtc_hw.sim.vnas.sweeper import Measurement
 
@@ -18,7 +19,7 @@ NOWHERE = "TCPIP::127.0.0.1::0::SOCKET"  # Nothing can listen on port 0.
 
 
 def test_every_dialect_has_an_emulator():
-    assert set(DIALECTS) == set(MODELS)
+    assert set(DIALECTS) == {*MODELS, *SPECTRUM_MODELS}
 
 
 @pytest.mark.parametrize(
