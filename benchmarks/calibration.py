@@ -1,4 +1,4 @@
-"""Calibration against its targets, on the simulated bench: `python -m benchmarks.calibration`.
+"""Calibration errors and findings, on the simulated bench: `python -m benchmarks.calibration`.
 
 SNR is, for each user, the cells' mean power over random patterns (leakage left out) over the noise
 power of one reading. It is 30 dB throughout. Errors are means over seeds, users and elements.

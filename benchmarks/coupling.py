@@ -1,4 +1,4 @@
-"""The coupled model against its targets: `python -m benchmarks.coupling`.
+"""The coupled model on full-wave panels: `python -m benchmarks.coupling`.
 
 The panels are those in tests/data/panels, and others that nec2c solves with new seeds. Every true
 figure comes from the solved panel, and none from the fitted model. The weakest user has 40 dB of

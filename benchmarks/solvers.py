@@ -1,4 +1,4 @@
-"""Rates and times of the solvers, each beside its target: `python -m benchmarks.solvers`."""
+"""Rates and times of the solvers: `python -m benchmarks.solvers`."""
 
 import time
 import tracemalloc
