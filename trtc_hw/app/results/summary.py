@@ -79,7 +79,7 @@ def describe_bit_rate(summary: Mapping[str, Any]) -> str:
     if summary["static"]:
         return ""
     if not summary["table_fits"]:
-        return ", on a board that could hold the whole table: this one cannot"
+        return ", but this board cannot hold the whole table, so files get less"
     return (
         f", or {summary['carried_bit_s']:,.0f} bit/s at {summary['harmonic_offset_hz']:,.0f} "
         "symbols a second, with ideal coding and no overhead"
