@@ -100,6 +100,9 @@ def test_what_cannot_fit_is_refused_before_any_device_is_opened(mega, tmp_path, 
     options = {"constellation": "qpsk", "slots": 8}
     with pytest.raises(InputError, match="65,535 air packets carry only"):
         app.send(path, mega[1], [bytes(5_000_000), b""], tmp_path / "out", **options)
+    with pytest.raises(InputError, match="holds 96 frames") as caught:
+        app.send(path, mega[1], [FILE, FILE], tmp_path / "out", constellation="16qam", slots=16)
+    assert "trtc map --board" in caught.value.__notes__[0]
     monkeypatch.setattr(shutil, "disk_usage", lambda place: SimpleNamespace(free=50_000))
     with pytest.raises(InputError, match=r"only 0\.1 MB free: use --no-record"):
         app.send(path, mega[1], [FILE, FILE], tmp_path / "out", **options)

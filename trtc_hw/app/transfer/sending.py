@@ -128,7 +128,15 @@ def send(
     )
     sender = _Sender(job, tries, announce)
     if (controller := job.known_controller) is not None:
-        sender.plan_for(controller)
+        try:
+            sender.plan_for(controller)
+        except InputError as error:
+            if controller.identity in str(error):
+                error.add_note(
+                    "No port was opened. If the bench now has another controller, name it with "
+                    "`trtc map --board`."
+                )
+            raise
     with open_run_folder(out, "send", resume=resume) as folder:
         for name in (
             () if resume else (RECEIVED_FOLDER, CAPTURES_FOLDER, SETTINGS_FILE, PACKETS_FILE)
