@@ -29,8 +29,8 @@ def run(bench, folder, **options):
     return app.run(bench.path, folder / "run", report=False, **options)
 
 
-def test_the_demo_measures_what_it_predicts_over_20_seeds(tmp_path):
-    for seed in range(20):
+def test_the_demo_measures_what_it_predicts(tmp_path):
+    for seed in range(5):  # benchmarks/loop.py has 20
         result = app.demo(tmp_path / str(seed), seed=seed, report=False)
         first_predicted = result.measurement.tried_predicted[0]
         assert result.measurement.tried_measured[0] == pytest.approx(first_predicted, rel=0.05)
