@@ -211,7 +211,7 @@ def test_a_rate_that_the_board_cannot_send_is_a_finding_and_has_no_bit_rate(mega
     app.save_result(tmp_path / "result.npz", sampled)
     text = " ".join(trtc("inspect", tmp_path / "result.npz").output.split())
     assert "cannot be sent" in text and "whole table for 6 bits a symbol" in text
-    assert "bit/s at" not in text and "this one cannot" in text
+    assert "bit/s at" not in text and "this board cannot hold the whole table" in text
     assert json.loads(json.dumps(summarise(sampled)))["table_fits"] is False
 
 
